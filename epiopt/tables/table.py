@@ -1,0 +1,278 @@
+"""A table under its header, and its columns as numbers or dates."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cached_property
+from itertools import chain, islice
+from typing import Any
+
+from epiopt.errors import InputError, suggest
+from epiopt.files import StrPath
+from epiopt.tables.cells import Exact, fold, is_missing, quote, readings
+from epiopt.tables.dates import ORDERS, date_readings, show_date
+from epiopt.tables.sources import HEAD, Row, is_value, open_source
+
+TOTALS = {"total", "totals", "sum", "grandtotal", "mean", "average", "جمع", "جمعکل", "مجموع"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text, each as wide as the header, that remember their lines in the file."""
+
+    name: str
+    header: Row
+    rows: list[Row]
+    settings: Mapping[str, str]
+    turned: bool = False  # a column here is a line of the file
+
+    @property
+    def names(self) -> list[str]:
+        return self.header.cells
+
+    def error(self, line: int, message: str) -> InputError:
+        return InputError(f"{self.name}:{line}: {message}")
+
+    def cell_error(self, row: Row, column: int, message: str) -> InputError:
+        name = row.cells[0] if self.turned else self.names[column]
+        place = f"column {quote(name) if name else column + 1}"
+        return self.error(row.line, f"{place}: {message}")
+
+    def find(self, name: str) -> int:
+        """The position of the one column with this name."""
+        found = matches(name, self.names)
+        if len(found) > 1:
+            raise self.error(self.header.line, f"two columns are named {quote(name)}. Rename one.")
+        if not found:
+            hint = suggest(name, self.names) or f" The columns are {listed(self.names)}."
+            raise self.error(self.header.line, f"there is no column {quote(name)}.{hint}")
+        return found[0]
+
+    def cells(self, column: int) -> list[str]:
+        """The cells of a column that hold something."""
+        return [row.cells[column] for row in self.rows if not is_missing(row.cells[column])]
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether the column is meant to hold numbers, even if some are mistyped."""
+        cells = self.cells(column)[:HEAD]
+        return bool(cells) and 2 * sum(bool(readings(cell)) for cell in cells) >= len(cells)
+
+    def numbers(self, column: int) -> list[float | None]:
+        """The column's values, with None for a blank."""
+        found = [readings(row.cells[column]) for row in self.rows]
+        marks = _proven_marks(found)
+        mark = self.settings.get("decimal") or (marks[0] if len(marks) == 1 else None)
+        values: list[float | None] = []
+        for row, options in zip(self.rows, found, strict=True):
+            blank = not options and is_missing(row.cells[column])
+            values.append(None if blank else self._number(row, column, options, mark, marks))
+        return values
+
+    def _number(
+        self, row: Row, column: int, options: dict[str, float], mark: str | None, marks: list[str]
+    ) -> float:
+        cell = row.cells[column]
+        if not options or not all(map(math.isfinite, options.values())):
+            problem = "is not a number. Correct it, or leave the cell blank."
+        elif mark and mark not in options:
+            problem = f'is not a number with the decimal mark "{mark}".'
+        elif len(set(options.values())) == 1:
+            return next(iter(options.values()))
+        elif mark := mark or (None if marks else self._usual_mark):
+            return options[mark]
+        else:
+            low, high = sorted(options.values())
+            problem = f"could be {low:g} or {high:g}. " + _how_to_settle("decimal", ".", ",")
+        raise self.cell_error(row, column, f"{quote(cell)} {problem}")
+
+    @cached_property
+    def _usual_mark(self) -> str | None:
+        """The decimal mark that the rest of the table proves, or that commas between cells imply."""
+        cells = (cell for row in self.rows for cell in row.cells if not isinstance(cell, Exact))
+        marks = _proven_marks(map(readings, islice(cells, 20_000)))
+        if len(marks) == 1:
+            return marks[0]
+        return "." if self.settings.get("sep") == "," else None
+
+    def dates(self, column: int) -> list[datetime]:
+        """The column's dates, all read in the one order of day and month that fits them."""
+        found = [date_readings(row.cells[column]) for row in self.rows]
+        stated = self.settings.get("dates")
+        orders = [stated] if stated else list(ORDERS)
+        for row, options in zip(self.rows, found, strict=True):
+            if not any(order in options for order in orders):
+                how = f"in the order {' or '.join(orders)} of the others" if options else "or time"
+                message = f"{quote(row.cells[column])} is not a date {how}. Write it as 2020-03-31."
+                raise self.cell_error(row, column, message)
+            orders = [order for order in orders if order in options]
+        columns = {order: [options[order] for options in found] for order in orders}
+        return columns[stated] if stated else self._only_reading(columns, column)
+
+    def _only_reading(self, columns: dict[str, list[datetime]], column: int) -> list[datetime]:
+        spans = {order: max(dates) - min(dates) for order, dates in columns.items()}
+        if "ymd" in spans and any(spans[order] <= spans["ymd"] for order in spans.keys() - {"ymd"}):
+            del columns["ymd"]  # a two-digit year comes first only if that draws the dates together
+        if "dmy" in columns and all(cell.count(".") >= 2 for cell in self.cells(column)):
+            columns.pop("mdy", None)  # no country writes month.day.year
+        for row, *dates in zip(self.rows, *columns.values(), strict=True):
+            if len(set(dates)) > 1:
+                either = " or ".join(map(show_date, dict.fromkeys(dates)))
+                raise self.cell_error(
+                    row,
+                    column,
+                    f"the order of day and month is ambiguous: {quote(row.cells[column])} could be"
+                    f" {either}. {_how_to_settle('dates', *columns)}",
+                )
+        return next(iter(columns.values()))
+
+
+def _proven_marks(found: Iterable[dict[str, float]]) -> list[str]:
+    return sorted({mark for options in found if len(options) == 1 for mark in options})
+
+
+def _how_to_settle(setting: str, *choices: str) -> str:
+    lines = " or ".join(f'"{setting}={choice}"' for choice in choices)
+    return f"Say which with a first line {lines} in the file, or with fit's option --{setting}."
+
+
+def matches(name: str, names: Sequence[str]) -> list[int]:
+    """Where a name is: as it is spelled, or else regardless of case, spaces and script."""
+    exact = [k for k, other in enumerate(names) if other == name]
+    return exact or [k for k, other in enumerate(names) if fold(other) == fold(name)]
+
+
+def listed(names: Iterable[str], limit: int = 8) -> str:
+    shown = [name for name in dict.fromkeys(names) if name]
+    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(map(quote, shown[:limit])) + more
+
+
+def read_table(
+    source: StrPath | Any,
+    words: Collection[str] = (),
+    where: Mapping[str, str] | None = None,
+    settings: Mapping[str, str] | None = None,
+) -> Table:
+    """The table in a file or DataFrame, without its titles and notes.
+
+    `words` are names or labels that it should hold; `where` keeps the rows with these cells.
+    """
+    where = where or {}
+    words = [*words, *where, *where.values()]
+    name, rows, declared = open_source(source, words)
+    rows = (row for row in rows if any(row.cells))
+    head = list(islice(rows, HEAD))
+    if not head:
+        raise InputError(f"{name}: the table is empty.")
+    top, body = _find_header(head, {fold(word) for word in words})
+    header = Row(head[top].line, _column_names(head[top].cells, head[body : body + 3]))
+    table = Table(name, header, [], {**declared, **(settings or {})})
+    kept = _select(table, _body(table, chain(head[body:], rows), head[top].cells), where)
+    while kept and _is_note(kept[-1], words):
+        kept.pop()
+    return replace(table, rows=kept)
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row.cells))
+
+
+def _is_note(row: Row, words: Collection[str]) -> bool:
+    """Whether a last row is a total or a footnote."""
+    first, *others = (cell for cell in row.cells if cell)
+    if is_value(first) or matches(first, list(words)):
+        return False
+    label = fold(first)
+    return not others or label.rstrip(":") in TOTALS or label.startswith(("source:", "note:", "*"))
+
+
+def _find_header(rows: list[Row], words: set[str]) -> tuple[int, int]:
+    """The positions of the header, which is the first full row above values, and of the body."""
+    holds_values = [any(map(is_value, row.cells[:50])) for row in rows]
+
+    def is_full(k: int, below: int) -> bool:
+        widths = sorted(_filled(row) for row in rows[below : below + 5]) or [0]
+        has_corner = not rows[k].cells[0] and len(rows[k].cells) > 1
+        return _filled(rows[k]) >= max(2 - has_corner, (widths[len(widths) // 2] + 1) // 2)
+
+    def heads_values(k: int) -> bool:
+        below = holds_values[k + 1 : k + 4]
+        titles_follow = any(
+            not holds_values[j] and is_full(j, j + 1) and any(holds_values[j + 1 : j + 2])
+            for j in range(k + 1, min(k + 8, len(rows)))
+            if rows[j].cells != rows[k].cells and not any(map(is_missing, rows[j].cells[1:]))
+        )
+        return any(below) and not titles_follow
+
+    def known(k: int) -> int:
+        return len(words.intersection(map(fold, rows[k].cells)))
+
+    top = next((k for k in range(len(rows)) if is_full(k, k + 1) and heads_values(k)), 0)
+    if top and known(top - 1) > known(top) and is_full(top - 1, top + 1) and not holds_values[top]:
+        return top - 1, top + 1  # a row of units lies under the names
+    return top, top + 1
+
+
+def _column_names(cells: list[str], below: list[Row]) -> list[str]:
+    names: list[str] = []
+    for cell in cells:
+        if names and names[-1].count("[") > names[-1].count("]"):
+            names[-1] += f",{cell}"  # v[0-4,Fars], typed without quotation marks
+        else:
+            names.append(cell)
+    if names[0].startswith("#"):  # as numpy writes a header
+        names[0] = names[0].lstrip("# ")
+        if not names[0] and all(len(row.cells) < len(names) for row in below):
+            del names[0]
+    if below and all(_has_row_name(row, len(names)) for row in below):
+        names.insert(0, "")
+    return names
+
+
+def _has_row_name(row: Row, width: int) -> bool:
+    """Whether the row has a label for which the header has no cell, as R writes a matrix."""
+    cells = row.cells
+    labelled = not is_value(cells[0]) and all(map(is_value, cells[1:]))
+    return len(cells) == width + 1 and width > 1 and labelled
+
+
+def _body(table: Table, rows: Iterable[Row], header: list[str]) -> Iterator[Row]:
+    width = len(table.names)
+    for row in rows:
+        line, cells = row
+        if cells == header and not any(map(readings, cells)):
+            continue  # two files were joined
+        if cells[0].startswith("#") and not (len(cells) == width and is_value(cells[-1])):
+            continue
+        if any(cells[width:]):
+            raise table.error(
+                line,
+                f"the row has {len(cells)} cells, but the header on line {table.header.line} has"
+                f" {width}. Put quotation marks round a cell that holds the separator.",
+            )
+        yield row if len(cells) == width else Row(line, (cells + [""] * width)[:width])
+
+
+def _select(table: Table, rows: Iterable[Row], where: Mapping[str, str]) -> list[Row]:
+    """Filter while reading, so that one country out of a world's file takes little memory."""
+    for name, value in where.items():
+        rows = _rows_with(table, rows, table.find(name), value)
+    return list(rows)
+
+
+def _rows_with(table: Table, rows: Iterable[Row], column: int, value: str) -> Iterator[Row]:
+    seen: dict[str, bool] = {}
+    for row in rows:
+        cell = row.cells[column]
+        if cell not in seen:
+            seen[cell] = fold(cell) == fold(value)
+        if seen[cell]:
+            yield row
+    if not any(seen.values()):
+        longer = [cell for cell in seen if value and fold(value) in fold(cell)]
+        hint = f" Did you mean {quote(longer[0])}?" if longer else suggest(value, seen)
+        raise InputError(
+            f"{table.name}: no row has {quote(value)} in column {quote(table.names[column])}."
+            + (hint or f" It holds {listed(seen) or 'nothing'}.")
+        )
