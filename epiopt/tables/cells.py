@@ -17,6 +17,8 @@ _SIGNS = {
 _MISSING = {"", "-", "--", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat"}
 _MISSING |= {"null", "none", "\\n"}
 _PERSIAN_POINT = "\u066b"
+# Persian typists write the decimal point as a slash. Four digits before it are a year.
+_PERSIAN_SLASH = re.compile("[۰-۹]{1,3}/[۰-۹]+")
 
 
 def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
@@ -65,6 +67,8 @@ def readings(cell: str) -> dict[str, float]:
     if isinstance(cell, Exact):
         return dict.fromkeys(_NUMBERS, float(cell))
     text = plain(cell).removeprefix("'")  # a spreadsheet's mark for a number kept as text
+    if _PERSIAN_SLASH.fullmatch(cell):
+        text = text.replace("/", _PERSIAN_POINT)
     matches = {mark: pattern.fullmatch(text) for mark, pattern in _NUMBERS.items()}
     return {mark: _value(match) for mark, match in matches.items() if match}
 

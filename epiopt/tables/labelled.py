@@ -11,8 +11,9 @@ from epiopt.errors import InputError, suggest
 from epiopt.files import StrPath
 from epiopt.tables.cells import fold, quote, readings
 from epiopt.tables.dates import date_readings
+from epiopt.tables.layout import TOTALS
 from epiopt.tables.sources import Row
-from epiopt.tables.table import TOTALS, Table, listed, read_table
+from epiopt.tables.table import Table, listed, read_table
 
 Entry = tuple[tuple[int, ...], Row, int, float | None]  # position, and its row, column and value
 
@@ -82,7 +83,7 @@ def _entries(table: Table, groups: list[_Group], column: str | None) -> Iterator
     if column is None and len(groups) == 2 and _is_wide(table, groups[::-1]):
         turned = _wide_entries(table, groups[::-1])
         return ((position[::-1], row, k, value) for position, row, k, value in turned)
-    if groups[0].count(table.names) and any(map(readings, table.names)) and column is None:
+    if column is None and groups[0].count(table.names):
         nameless = Row(table.header.line, [""] * len(table.names))  # the header is the first entry
         table = replace(table, header=nameless, rows=[table.header, *table.rows])
     return _long_entries(table, groups, column)
@@ -92,7 +93,7 @@ def _is_wide(table: Table, groups: list[_Group]) -> bool:
     """Whether the last dimension runs along the header, which is then not itself an entry."""
     found = groups[-1].count(table.names)
     if len(groups) == 1:
-        return found > 0 and len(table.rows) == 1 and found >= len(groups[0].labels) - 1 > 0
+        return found > 1 and len(table.rows) == 1
     is_entry = len(table.names) == len(groups) + 1 and groups[0].get(table.names[0]) is not None
     return found > 0 and not (is_entry and readings(table.names[-1]))
 

@@ -12,9 +12,8 @@ from epiopt.errors import InputError, suggest
 from epiopt.files import StrPath
 from epiopt.tables.cells import Exact, fold, is_missing, quote, readings
 from epiopt.tables.dates import ORDERS, date_readings, show_date
+from epiopt.tables.layout import find_header, is_note
 from epiopt.tables.sources import HEAD, Row, is_value, open_source
-
-TOTALS = {"total", "totals", "sum", "grandtotal", "mean", "average", "جمع", "جمعکل", "مجموع"}
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ class Table:
 
     @cached_property
     def _usual_mark(self) -> str | None:
-        """The decimal mark that the rest of the table proves, or that commas between cells imply."""
+        """The decimal mark that the rest of the table proves, or that its separator implies."""
         cells = (cell for row in self.rows for cell in row.cells if not isinstance(cell, Exact))
         marks = _proven_marks(map(readings, islice(cells, 20_000)))
         if len(marks) == 1:
@@ -165,76 +164,13 @@ def read_table(
     head = list(islice(rows, HEAD))
     if not head:
         raise InputError(f"{name}: the table is empty.")
-    top, body = _find_header(head, {fold(word) for word in words})
-    header = Row(head[top].line, _column_names(head[top].cells, head[body : body + 3]))
+    folded = {fold(word) for word in words}
+    header, top, body = find_header(head, folded)
     table = Table(name, header, [], {**declared, **(settings or {})})
     kept = _select(table, _body(table, chain(head[body:], rows), head[top].cells), where)
-    while kept and _is_note(kept[-1], words):
+    while kept and is_note(kept[-1], folded):
         kept.pop()
     return replace(table, rows=kept)
-
-
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
-
-
-def _is_note(row: Row, words: Collection[str]) -> bool:
-    """Whether a last row is a total or a footnote."""
-    first, *others = (cell for cell in row.cells if cell)
-    if is_value(first) or matches(first, list(words)):
-        return False
-    label = fold(first)
-    return not others or label.rstrip(":") in TOTALS or label.startswith(("source:", "note:", "*"))
-
-
-def _find_header(rows: list[Row], words: set[str]) -> tuple[int, int]:
-    """The positions of the header, which is the first full row above values, and of the body."""
-    holds_values = [any(map(is_value, row.cells[:50])) for row in rows]
-
-    def is_full(k: int, below: int) -> bool:
-        widths = sorted(_filled(row) for row in rows[below : below + 5]) or [0]
-        has_corner = not rows[k].cells[0] and len(rows[k].cells) > 1
-        return _filled(rows[k]) >= max(2 - has_corner, (widths[len(widths) // 2] + 1) // 2)
-
-    def heads_values(k: int) -> bool:
-        below = holds_values[k + 1 : k + 4]
-        titles_follow = any(
-            not holds_values[j] and is_full(j, j + 1) and any(holds_values[j + 1 : j + 2])
-            for j in range(k + 1, min(k + 8, len(rows)))
-            if rows[j].cells != rows[k].cells and not any(map(is_missing, rows[j].cells[1:]))
-        )
-        return any(below) and not titles_follow
-
-    def known(k: int) -> int:
-        return len(words.intersection(map(fold, rows[k].cells)))
-
-    top = next((k for k in range(len(rows)) if is_full(k, k + 1) and heads_values(k)), 0)
-    if top and known(top - 1) > known(top) and is_full(top - 1, top + 1) and not holds_values[top]:
-        return top - 1, top + 1  # a row of units lies under the names
-    return top, top + 1
-
-
-def _column_names(cells: list[str], below: list[Row]) -> list[str]:
-    names: list[str] = []
-    for cell in cells:
-        if names and names[-1].count("[") > names[-1].count("]"):
-            names[-1] += f",{cell}"  # v[0-4,Fars], typed without quotation marks
-        else:
-            names.append(cell)
-    if names[0].startswith("#"):  # as numpy writes a header
-        names[0] = names[0].lstrip("# ")
-        if not names[0] and all(len(row.cells) < len(names) for row in below):
-            del names[0]
-    if below and all(_has_row_name(row, len(names)) for row in below):
-        names.insert(0, "")
-    return names
-
-
-def _has_row_name(row: Row, width: int) -> bool:
-    """Whether the row has a label for which the header has no cell, as R writes a matrix."""
-    cells = row.cells
-    labelled = not is_value(cells[0]) and all(map(is_value, cells[1:]))
-    return len(cells) == width + 1 and width > 1 and labelled
 
 
 def _body(table: Table, rows: Iterable[Row], header: list[str]) -> Iterator[Row]:

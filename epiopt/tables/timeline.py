@@ -100,7 +100,7 @@ def _holds_dates(table: Table, column: int) -> bool:
     cells = table.cells(column)[:HEAD]
     dates = [cell for cell in cells if date_readings(cell)]
     if all(map(readings, dates)):  # 20200131 may as well be a population
-        return bool(dates) and len(dates) == len(cells) and len(set(dates)) > 1
+        return bool(dates) and len(dates) == len(cells)
     return 2 * len(dates) >= len(cells)
 
 
@@ -119,6 +119,7 @@ def _time_column(table: Table, values: Collection[str]) -> int:
         *(k for k in varying if k in dated and not table.is_numeric(k)),
         *(k for k in varying if _TIME_NAME.fullmatch(names[k])),
         *named_date,
+        *dated,  # one date throughout, which is then refused as repeated
         *(k for k in free[:1] if table.is_numeric(k)),
     ]
     if not choices:
