@@ -56,6 +56,16 @@ def decode(content: bytes, name: StrPath, legacy: str = "cp1252") -> str:
     raise InputError(f"{name}: this is not text in a known encoding. Save it as UTF-8.")
 
 
+def check_folder(path: StrPath) -> None:
+    """Refuse a path that could not become an output folder, without creating anything."""
+    folder = Path(path).absolute()
+    nearest = next(parent for parent in (folder, *folder.parents) if os.path.exists(parent))
+    if not nearest.is_dir():
+        raise InputError(f"{path}: cannot be used as a folder, because {nearest} is a file.")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"{path}: cannot be used as a folder: no permission to write there.")
+
+
 def make_folder(path: StrPath) -> Path:
     """Create an output folder, or say why it cannot be one."""
     folder = Path(path)

@@ -1,0 +1,102 @@
+"""The command line. Each command is a module with `add_arguments` and `run`, loaded on need."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+import epiopt
+from epiopt.errors import EpioptError, InputError
+
+COMMANDS = {
+    "list": "list the bundled formulations",
+    "show": "print a problem: its equations, controls and parameters",
+    "check": "check a problem file for errors",
+    "simulate": "run the model without control, or under your own policy",
+    "solve": "find the optimal policy and verify it",
+    "derive": "print the Hamiltonian, the adjoint equations and the control laws",
+    "crosscheck": "solve by every independent method and compare the answers",
+    "compare": "optimise each strategy and rank them by cost-effectiveness",
+    "sensitivity": "show how the optimum moves with weights and parameters",
+    "analyze": "find R0, its sensitivity indices, the equilibria and bifurcations",
+    "fit": "estimate parameters from case data",
+    "report": "write one self-contained HTML report",
+    "reproduce": "recompute the bundled papers' results, claim by claim",
+}
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="epiopt",
+        description="Verified optimal control of epidemics.",
+        epilog="Exit status: 0 done and verified; 1 no trustworthy answer; 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"epiopt {epiopt.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name != chosen:
+            continue
+        module = import_module(f"epiopt.cli.{name}")
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+        command.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="change a parameter or the horizon; the value is TOML or an expression",
+        )
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--out", metavar="DIR", help="save tables and figures in this folder")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    options = _parser(arguments[0]).parse_args(arguments)
+    # The matrices are small, so more threads only cost start-up time and fight parallel jobs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return _execute(options)
+    except EpioptError as error:
+        return _fail(options, str(error), 2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        return _fail(options, "interrupted.", 1)
+    except MemoryError:
+        return _fail(options, "the problem needs more memory than there is.", 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _execute(options: argparse.Namespace) -> int:
+    from epiopt.display.result import to_json
+    from epiopt.display.tables import printable
+    from epiopt.files import check_folder
+
+    if options.out is not None:
+        check_folder(options.out)  # before the work, not after it
+    result = options.run(options)
+    if options.out is not None:
+        result.save(options.out)
+    print(to_json(result.to_dict()) if options.json else result, flush=True)
+    for warning in result.warnings:
+        print(printable(f"warning: {warning}"), file=sys.stderr)
+    if options.out is not None and not options.json:
+        print(f"Saved in {options.out}", file=sys.stderr)
+    return 0 if result.ok else 1
+
+
+def _fail(options: argparse.Namespace, message: str, status: int) -> int:
+    from epiopt.display.result import to_json
+    from epiopt.display.tables import printable
+
+    print(printable(message), file=sys.stderr)
+    if options.json:
+        print(to_json({"status": "failed", "error": message}))
+    return status

@@ -1,0 +1,1 @@
+"""From text to a symbolic model, in stages: source, document, syntax, names, expansion."""

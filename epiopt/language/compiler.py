@@ -1,0 +1,263 @@
+"""Assembling the symbolic model from a checked document."""
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epiopt.errors import suggest
+from epiopt.language import values
+from epiopt.language.costs import CostTerms
+from epiopt.language.document import Document, Line, check_keys
+from epiopt.language.expansion import Expander, Value
+from epiopt.language.names import Namespace
+from epiopt.language.source import Place
+from epiopt.language.syntax import MAX_NESTING, Ref, parse
+from epiopt.model import Constraint, Flow, Functional, Model, Names, member_name
+from epiopt.numerics import column
+
+_CONTROL_DEFAULTS = {
+    "lower": ("min", 0.0),
+    "upper": ("max", math.inf),
+    "off": ("off", 0.0),
+    "hold": ("hold", 0.0),
+    "start": ("start", 0.0),
+    "stop": ("stop", math.inf),
+}
+_MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
+
+
+@contextmanager
+def deep_trees() -> Iterator[None]:
+    """Room to walk the most deeply nested expression that the grammar accepts."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + 15 * MAX_NESTING)
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+class Compiler:
+    """Builds `model`, and stays to compile further expressions against the same symbols."""
+
+    def __init__(self, document: Document) -> None:
+        self.document, self.lines = document, document.lines
+        self.namespace = Namespace(document)
+        self.t = ca.SX.sym("t")
+        self.expander = Expander(self.namespace, self.t)
+        self._offsets: dict[str, int] = {}
+        self._parameters: list[tuple[str, tuple[str, ...]]] = []
+        self._symbols: list[ca.SX] = []
+        self._values: list[float] = []
+        self._derived: dict[int, ca.SX] = {}
+        self._breaks: set[float] = set()
+        self.model = self._build()
+
+    def expression(self, text: str, section: str, place: Place) -> Functional:
+        """One more unindexed expression, under the rules of this section."""
+        with deep_trees(), place.reading(text):
+            line = Line(
+                Place(place.source, section, place.key), place.key, (), text, (parse(text),)
+            )
+            self.namespace.check(line)
+            return self.expander.functional(sum(self.expander.expand(line)))
+
+    def _build(self) -> Model:
+        x, compartments = self._variables("compartments")
+        u, controls = self._variables("controls")
+        for line in self.namespace.order:
+            evaluate = self._parameter if line.section == "parameters" else self.expander.expand
+            self.expander.values[line.name] = evaluate(line)
+        flows = tuple(flow for line in self.lines["flows"] for flow in self._flows(line))
+        equations = self._by_compartment("equations")
+        infected = self._infected(compartments)
+        rhs = [equations.get(k, 0.0) for k in range(len(compartments))]
+        written = self._by_compartment("new_infections")
+        new = [written.get(k, 0.0) for k in range(len(compartments))]
+        carriers = set(infected)
+        for _, source, target, rate in flows:
+            if source is not None and source != target:
+                rhs[source] = rhs[source] - rate
+            if target is not None and source != target:
+                rhs[target] = rhs[target] + rate
+            if target in carriers and source is not None and source not in carriers:
+                new[target] = new[target] + rate
+        sign = -1 if "maximize" in self.document.data.get("objective", {}) else 1
+        objective = [self.expander.expand(line)[0] for line in self.lines["objective"]]
+        model = Model(
+            t=self.t,
+            x=x,
+            u=u,
+            p=column(self._symbols),
+            compartments=compartments,
+            controls=controls,
+            parameters=Names.of(self._parameters),
+            values=np.array(self._values, float),
+            derived=self._derived,
+            settings=self._settings(),
+            control_labels=tuple(
+                self.namespace.declared[base].value.get("label", "") for base in controls.bases
+            ),
+            rhs=column(rhs),
+            flows=flows,
+            equations=equations,
+            infected=infected,
+            new_infections=column(new),
+            objective=self.expander.functional(objective[0]) if objective else None,
+            sign=sign,
+            constraints=tuple(
+                c for line in self.lines["constraints"] for c in self._constraints(line)
+            ),
+            outcomes=self._outcomes(column(new), sign),
+            breaks=tuple(sorted(self._breaks)),
+        )
+        return model.with_values({})
+
+    def _variables(self, section: str) -> tuple[ca.SX, Names]:
+        members: list[tuple[str, tuple[str, ...]]] = []
+        symbols = []
+        for line in self.lines[section]:
+            self._offsets[line.name] = len(members)
+            members += [(line.name, labels) for labels, _ in self.expander.members(line)]
+            symbols.append(ca.SX.sym(line.name, self.document.size(line.groups)))
+            self.expander.values[line.name] = ca.vertsplit(symbols[-1])
+        return column(symbols), Names.of(members)
+
+    def _declared(self, line: Line, value: Any, infinite: bool = False) -> list[Value]:
+        items = values.members(self.document, line, value, infinite)
+        members = self.expander.members(line)
+        return [
+            self.expander.declared(line, x, at) for x, (_, at) in zip(items, members, strict=True)
+        ]
+
+    def _parameter(self, line: Line) -> list[Value]:
+        members = list(self.expander.members(line))
+        if isinstance(line.value, dict):
+            series = values.series(self.document, line)
+            self._breaks.update(series.times)
+            curves = []
+            for (labels, at), row in zip(members, series.values, strict=True):
+                names = [(*labels, f"t={time:.12g}") for time in series.times]
+                knots = [self.expander.declared(line, item, at) for item in row]
+                curves.append(self._interpolate(series, self._symbolise(line, names, knots)))
+            return curves
+        return self._symbolise(line, [m[0] for m in members], self._declared(line, line.value))
+
+    def _symbolise(
+        self, line: Line, labels: list[tuple[str, ...]], items: list[Value]
+    ) -> list[Value]:
+        """A symbol for each value that is constant in time."""
+        symbols = ca.vertsplit(ca.SX.sym(line.name, len(items)))
+        for k, item in enumerate(items):
+            number = type(item) is float
+            if not number and "time" in line.uses and ca.depends_on(item, self.t):
+                symbols[k] = item
+                continue
+            if not number:
+                self._derived[len(self._symbols)] = item
+            self._parameters.append((line.name, labels[k]))
+            self._symbols.append(symbols[k])
+            self._values.append(item if number else math.nan)
+        return symbols
+
+    def _interpolate(self, series: values.Series, knots: list[ca.SX]) -> ca.SX:
+        """Constant beyond its ends. At a jump it has the earlier value, as a Radau node needs."""
+        value, times = knots[0], series.times
+        for k, time in enumerate(times):
+            piece = knots[k]
+            if series.linear and k + 1 < len(times):
+                piece += (knots[k + 1] - piece) * ((self.t - time) / (times[k + 1] - time))
+            value = piece if time <= 0 else ca.if_else(self.t > time * (1 + 1e-13), piece, value)
+        return value
+
+    def _state(self, end: Ref | None, indices: dict[str, int]) -> int | None:
+        return None if end is None else self._offsets[end.name] + self.expander.locate(end, indices)
+
+    def _flows(self, line: Line) -> Iterator[Flow]:
+        rates = self.expander.values[line.name]
+        for (labels, at), rate in zip(self.expander.members(line), rates, strict=True):
+            source, target = (self._state(end, at) for end in line.ends)
+            yield Flow(member_name(line.name, labels), source, target, ca.SX(rate))
+
+    def _by_compartment(self, section: str) -> dict[int, ca.SX]:
+        terms: dict[Any, ca.SX] = {}
+        for line in self.lines[section]:
+            members = self.expander.members(line)
+            for (_, at), term in zip(members, self.expander.expand(line), strict=True):
+                state = self._state(line.ends[1], at)
+                terms[state] = terms.get(state, ca.SX(0)) + term
+        return terms
+
+    def _infected(self, compartments: Names) -> tuple[int, ...]:
+        names = self.document.data.get("infected", [])
+        place = Place(self.document.source, "", "infected")
+        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+            raise place.error('must be a list of compartments, such as ["E", "I"].')
+        for name in names:
+            if name not in compartments and name not in compartments.bases:
+                hint = suggest(name, compartments.declared)
+                raise place.error(f'"{name}" is not a compartment.{hint}', name, (0, len(name)))
+        return tuple(sorted({k for name in names for k in compartments.find(name)}))
+
+    def _settings(self) -> dict[str, ca.SX]:
+        initial = [
+            x for line in self.lines["compartments"] for x in self._declared(line, line.value)
+        ]
+        settings = {"initial": ca.substitute(column(initial), self.t, ca.SX(0))}
+        for field, (key, default) in _CONTROL_DEFAULTS.items():
+            settings[field] = column(
+                item
+                for line in self.lines["controls"]
+                for item in self._declared(line, line.value.get(key, default), infinite=True)
+            )
+        settings["off"] = ca.fmin(ca.fmax(settings["off"], settings["lower"]), settings["upper"])
+        horizon = self.document.data["horizon"]
+        line = Line(Place(self.document.source, "", "horizon"), "horizon", (), horizon)
+        ends = [horizon, horizon]
+        if isinstance(horizon, dict):
+            check_keys(line.place, horizon, ("min", "max"))
+            if len(horizon) < 2:
+                raise line.place.error("a free final time needs both min and max.")
+            ends = [horizon["min"], horizon["max"]]
+        ends = [values.scalar(line.place, end) for end in ends]
+        self.namespace.check(line)
+        return {**settings, "horizon": column(self.expander.declared(line, x, {}) for x in ends)}
+
+    def _constraints(self, line: Line) -> Iterator[Constraint]:
+        if not line.uses - {"time"}:
+            raise line.place.error("it names no compartment or control, so no policy affects it.")
+        variables = ca.vertcat(self.t, *(x for n in self._offsets for x in self.expander.values[n]))
+
+        def constant(side: Value) -> bool:
+            value, aggregates = self.expander.functional(side)
+            return not aggregates and not ca.depends_on(value, variables)
+
+        sides = zip(self.expander.expand(line, 0), self.expander.expand(line, 1), strict=True)
+        for (labels, _), (left, right) in zip(self.expander.members(line), sides, strict=True):
+            relation: Any = line.relation
+            if constant(left):
+                left, relation, right = right, _MIRRORED[relation], left
+            elif not constant(right):
+                left, right = left - right, 0.0
+            name = member_name(line.name, labels)
+            yield Constraint(name, self.expander.functional(left), relation, ca.SX(right))
+
+    def _outcomes(self, new_infections: ca.SX, sign: int) -> dict[str, Functional]:
+        outcomes = {}
+        for line in self.lines["objective"] if self.lines["controls"] else ():
+            if all(other.name != "cost" for other in self.lines["outcomes"]):
+                outcomes["cost"] = sign * CostTerms(self.expander).pick(line.nodes[0], {})
+        if not new_infections.is_zero():
+            outcomes["burden"] = self.expander.aggregate("integral", ca.sum1(new_infections))
+        for line in self.lines["outcomes"]:
+            names = [member_name(line.name, labels) for labels, _ in self.expander.members(line)]
+            members = self.expander.expand(line)
+            if line.name in ("cost", "burden") and line.groups:
+                outcomes[line.name] = sum(members)
+            outcomes.update(zip(names, members, strict=True))
+        return {name: self.expander.functional(value) for name, value in outcomes.items()}

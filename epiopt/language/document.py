@@ -1,0 +1,183 @@
+"""The shape of a problem file: its sections and keys, as parsed lines with their places."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from epiopt.errors import InputError, suggest
+from epiopt.language import syntax
+from epiopt.language.source import Place, Source
+from epiopt.language.syntax import ExpressionError, Index, Node, Ref
+
+FORMAT = 1
+MAX_STATES = 20_000
+TEXTS = ("title", "description", "citation", "time_unit")
+SECTIONS = (
+    *("groups", "parameters", "compartments", "controls", "definitions", "flows"),
+    *("equations", "new_infections", "objective", "constraints", "outcomes"),
+)
+CONTROL_KEYS = ("min", "max", "off", "label", "hold", "start", "stop")
+_TOP = ("format", *TEXTS, "horizon", "infected", *SECTIONS)
+
+
+@dataclass(eq=False)
+class Line:
+    """One key of a section, with its value.
+
+    `nodes` holds a definition's or an equation's expression, a constraint's two sides, or a
+    flow's rate. Resolving names fills in `dimensions`, the group that each index ranges over,
+    and `uses`, and writes out the indices that the text left implicit.
+    """
+
+    place: Place
+    name: str
+    indices: tuple[Index, ...]
+    value: Any
+    nodes: tuple[Node, ...] = ()
+    ends: tuple[Ref | None, Ref | None] = (None, None)
+    relation: str = ""
+    dimensions: dict[str, str] = field(default_factory=dict)
+    uses: frozenset[str] = frozenset()
+
+    @property
+    def section(self) -> str:
+        return self.place.section
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return tuple(self.dimensions.values())
+
+
+@dataclass(frozen=True)
+class Document:
+    source: Source
+    data: Mapping[str, Any]
+    groups: dict[str, tuple[str, ...]]
+    lines: dict[str, list[Line]]  # by section
+
+    def size(self, groups: Iterable[str]) -> int:
+        return math.prod(len(self.groups[group]) for group in groups)
+
+
+def check_keys(place: Place, table: Mapping[str, Any], known: Iterable[str]) -> None:
+    for key in table:
+        if key not in known:
+            hint = suggest(key, known) or f" The keys are {', '.join(known)}."
+            raise place.error(f'unknown key "{key}".{hint}', key, (0, len(key)))
+
+
+def read_document(data: Mapping[str, Any], source: Source) -> Document:
+    _check_top(data, source)
+    groups = {
+        name: _labels(Place(source, "groups", name), labels)
+        for name, labels in data.get("groups", {}).items()
+    }
+    document = Document(source, data, groups, {})
+    for section in SECTIONS[1:]:
+        places = [Place(source, section, key) for key in data.get(section, {})]
+        if section == "compartments":
+            _check_state_count(source, len(places))
+        document.lines[section] = [_line(place, data[section][place.key]) for place in places]
+    states = 0
+    for line in document.lines["compartments"]:
+        states += document.size(i.text for i in line.indices if i.text in groups)
+        _check_state_count(source, states)
+    return document
+
+
+def _check_state_count(source: Source, states: int) -> None:
+    if states > MAX_STATES:
+        message = f"more states after expansion than the limit of {MAX_STATES:,}."
+        raise Place(source, "", "compartments").error(message)
+
+
+def _check_top(data: Mapping[str, Any], source: Source) -> None:
+    version = data.get("format", FORMAT)
+    if type(version) is not int or version < 1:
+        raise Place(source, "", "format").error(f"must be a whole number, such as {FORMAT}.")
+    if version > FORMAT:
+        raise Place(source, "", "format").error(
+            f"this file is format {version}, and this epiopt reads format {FORMAT}. Upgrade epiopt."
+        )
+    for key, value in data.items():
+        place = Place(source, "", key)
+        if key not in _TOP:
+            hint = suggest(key, _TOP) or f" The keys are {', '.join(_TOP)}."
+            raise place.error(f'unknown key "{key}".{hint}')
+        if key in TEXTS and not isinstance(value, str):
+            raise place.error("must be text in quotes.")
+        if key in SECTIONS and not isinstance(value, dict):
+            raise place.error(f"must be a section, headed [{key}].")
+    for key in ("horizon", "infected"):
+        for section in SECTIONS if key not in data else ():
+            value = data.get(section, {}).get(key)
+            if value is not None and (key == "horizon" or _lists_compartments(value, data)):
+                raise Place(source, section, key).error("move this line above the first section.")
+    if not data.get("compartments"):
+        raise InputError(f"{source.name}: there is no [compartments] section with initial values.")
+    if "horizon" not in data:
+        raise InputError(f'{source.name}: there is no horizon. Add "horizon = 100" at the top.')
+    objective = data.get("objective", {})
+    for key in objective:
+        check_keys(Place(source, "objective", key), {key: None}, ("minimize", "maximize"))
+    if len(objective) > 1:
+        raise Place(source, "objective", "maximize").error("give minimize or maximize, not both.")
+
+
+def _lists_compartments(value: Any, data: Mapping[str, Any]) -> bool:
+    names = [key.partition("[")[0] for key in data.get("compartments", {})]
+    return isinstance(value, list) and all(item in names for item in value)
+
+
+def _labels(place: Place, labels: Any) -> tuple[str, ...]:
+    if not isinstance(labels, list) or not all(type(label) in (str, int) for label in labels):
+        raise place.error('must be a list of labels, such as ["young", "old"].')
+    if not labels:
+        raise place.error("has no members. List one label at least.")
+    seen: dict[str, None] = {}
+    for label in map(str, labels):
+        if label in seen or not label.strip():
+            raise place.error(f'the label "{label}" is {"repeated" if label in seen else "blank"}.')
+        seen[label] = None
+    return tuple(seen)
+
+
+def _key(place: Place) -> Ref:
+    parser = syntax.Parser(place.key)
+    try:
+        reference = parser.reference()
+        parser.finish()
+    except ExpressionError:
+        reference = None
+    if reference:
+        return reference
+    if place.section in ("constraints", "outcomes", "flows") and "[" not in place.key:
+        return Ref(place.key, (), (0, 0))  # these need no name that an expression could use
+    raise place.error("a name is letters, digits and _, not starting with a digit: S or S[age].")
+
+
+def _line(place: Place, value: Any) -> Line:
+    key = _key(place)
+    line = Line(place, key.name, key.indices, value)
+    if place.section == "controls":
+        if not isinstance(value, dict):
+            raise place.error("must be a table of settings, such as { max = 1 }.")
+        check_keys(place, value, CONTROL_KEYS)
+        if not isinstance(value.get("label", ""), str):
+            raise place.error("its label must be text in quotes.")
+    elif place.section not in ("parameters", "compartments"):
+        if type(value) in (int, float):
+            line.value = value = repr(value)
+        if not isinstance(value, str):
+            raise place.error("must be an expression in quotes.")
+        with place.reading(value):
+            if place.section == "flows":
+                source, target, rate = syntax.parse_flow(value)
+                line.ends, line.nodes = (source, target), (rate,)
+            elif place.section == "constraints":
+                left, line.relation, right = syntax.parse_comparison(value)
+                line.nodes = (left, right)
+            else:
+                line.nodes = (syntax.parse(value),)
+    return line

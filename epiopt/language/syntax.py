@@ -1,0 +1,276 @@
+"""The grammar of expressions. Text becomes a tree of these nodes, and is never run as code."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+MAX_NESTING = 200
+FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "min", "max")
+AGGREGATES = ("integral", "final", "peak")
+
+Span = tuple[int, int]
+
+
+class ExpressionError(Exception):
+    """A fault in a stretch of an expression. The caller knows which line of the file that is."""
+
+    def __init__(self, message: str, span: Span | None = None) -> None:
+        super().__init__(message)
+        self.span = span
+
+
+class Number(NamedTuple):
+    value: float
+    span: Span
+
+
+class Index(NamedTuple):
+    """An index variable, or one member's label when `fixed`."""
+
+    text: str
+    fixed: bool
+    span: Span
+
+
+class Ref(NamedTuple):
+    name: str
+    indices: tuple[Index, ...]
+    span: Span
+
+
+class Add(NamedTuple):
+    """Terms, each with whether it is subtracted. Flat, so that a long sum is not a deep tree."""
+
+    terms: tuple[tuple[bool, "Node"], ...]
+    span: Span
+
+
+class Mul(NamedTuple):
+    """Factors, each with whether it divides."""
+
+    factors: tuple[tuple[bool, "Node"], ...]
+    span: Span
+
+
+class Call(NamedTuple):
+    """A function, an aggregate, or the power `^`."""
+
+    name: str
+    arguments: tuple["Node", ...]
+    span: Span
+
+
+class Over(NamedTuple):
+    """`sum(body for variable in group)`."""
+
+    body: "Node"
+    variable: str
+    group: str
+    span: Span
+
+
+Node = Number | Ref | Add | Mul | Call | Over
+
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f\u0610-\u065f\u0900-\u0dff\u200c])*"
+_TOKEN = re.compile(
+    rf"""[\s\u200b\u200e\u200f\ufeff]*(?:
+    (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) | (?P<name>{NAME}) | (?P<raised>[{_RAISED}]+)
+    | (?P<label>"[^"]*"|'[^']*') | (?P<sign>\*\*|<=|>=|==|->|.) | (?P<end>$))""",
+    re.VERBOSE | re.DOTALL,
+)
+_PASTED = str.maketrans("−–‐‑×·⋅∙∗÷“”‘’", "----*****/\"\"''")
+_SIGNS = {"**": "^", "≤": "<=", "≥": ">=", "→": "->"}
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    span: Span
+
+
+def _tokens(text: str) -> Iterator[_Token]:
+    for match in _TOKEN.finditer(text.rstrip().translate(_PASTED)):
+        kind = match.lastgroup or "end"
+        start, end = span = match.span(kind)
+        if kind == "raised":
+            yield _Token("sign", "^", span)
+            yield _Token("number", "".join(str(_RAISED.index(c)) for c in match[kind]), span)
+        elif kind == "label":
+            yield _Token(kind, text[start + 1 : end - 1], span)
+        else:
+            yield _Token(kind, _SIGNS.get(match[kind], match[kind]), span)
+
+
+class Parser:
+    """Recursive descent over one line of text."""
+
+    def __init__(self, text: str) -> None:
+        self._stream = _tokens(text)
+        self._depth = 0
+        self._last = self._next = next(self._stream)
+
+    def accept(self, *texts: str) -> str | None:
+        if self._next.kind != "label" and self._next.text in texts:
+            return self._take().text
+        return None
+
+    def expect(self, *texts: str, what: str = "") -> str:
+        if found := self.accept(*texts):
+            return found
+        raise self._unexpected(what or " or ".join(f'"{text}"' for text in texts))
+
+    def finish(self) -> None:
+        if self._next.kind != "end":
+            raise self._unexpected("an operator or the end of the expression")
+
+    def expression(self) -> Node:
+        start = self._next.span[0]
+        terms = [(False, self._product())]
+        while sign := self.accept("+", "-"):
+            terms.append((sign == "-", self._product()))
+        return terms[0][1] if len(terms) == 1 else Add(tuple(terms), self._since(start))
+
+    def reference(self) -> Ref | None:
+        """A name with any indices, if one comes next."""
+        if self._next.kind != "name":
+            return None
+        name, indices = self._take(), []
+        if self.accept("["):
+            while not indices or self.expect(",", "]") == ",":
+                if self._next.kind not in ("name", "label", "number"):
+                    raise self._unexpected('an index such as i, or a label such as "Fars"')
+                index = self._take()
+                indices.append(Index(index.text, index.kind != "name", index.span))
+        return Ref(name.text, tuple(indices), self._since(name.span[0]))
+
+    def _take(self) -> _Token:
+        self._last, self._next = self._next, next(self._stream, self._next)
+        return self._last
+
+    def _since(self, start: int) -> Span:
+        return start, self._last.span[1]
+
+    def _unexpected(self, wanted: str) -> ExpressionError:
+        kind, text, span = self._next
+        if kind == "end":
+            return ExpressionError(f"expected {wanted}, but the text ends here.", span)
+        ended = self._last.kind in ("name", "number") or self._last.text in (")", "]")
+        if ended and self._last is not self._next and (kind in ("name", "number") or text == "("):
+            fix = f"{self._last.text} * {text}"
+            return ExpressionError(f'an operator is missing. To multiply, write "{fix}".', span)
+        return ExpressionError(f'expected {wanted}, but found "{text[:40]}".', span)
+
+    def _product(self) -> Node:
+        start = self._next.span[0]
+        factors = [(False, self._factor())]
+        while sign := self.accept("*", "/"):
+            factors.append((sign == "/", self._factor()))
+        return factors[0][1] if len(factors) == 1 else Mul(tuple(factors), self._since(start))
+
+    def _factor(self) -> Node:
+        start, negative = self._next.span[0], False
+        if self._depth > MAX_NESTING:
+            message = f"the expression is nested deeper than the limit of {MAX_NESTING}."
+            raise ExpressionError(message, self._next.span)
+        self._depth += 1
+        while sign := self.accept("+", "-"):
+            negative ^= sign == "-"
+        node = self._atom()
+        if self.accept("^"):
+            node = Call("^", (node, self._factor()), self._since(start))
+        self._depth -= 1
+        return Add(((True, node),), self._since(start)) if negative else node
+
+    def _atom(self) -> Node:
+        if self._next.kind == "number":
+            _, text, span = self._take()
+            if not math.isfinite(float(text)):
+                raise ExpressionError("this number is too large.", span)
+            return Number(float(text), span)
+        if self.accept("("):
+            node = self.expression()
+            self.expect(")")
+            return node
+        reference = self.reference()
+        if reference is None:
+            raise self._unexpected("a number, a name or a bracket")
+        if reference.indices or not self.accept("("):
+            return reference
+        arguments = [self.expression()]
+        if reference.name == "sum":
+            return self._sum(arguments[0], reference.span[0])
+        while self.expect(",", ")") == ",":
+            arguments.append(self.expression())
+        return Call(reference.name, tuple(arguments), self._since(reference.span[0]))
+
+    def _sum(self, body: Node, start: int) -> Node:
+        form = 'the form "sum(S[i] for i in group)"'
+        word = self.expect("for", what=form)
+        depth = self._depth
+        while word == "for":
+            variable = self.reference()
+            self.expect("in", what=form)
+            group = self.reference()
+            depth += 1
+            if not variable or not group or variable.indices or group.indices:
+                raise ExpressionError(f"expected {form}.", self._since(start))
+            if depth > MAX_NESTING:
+                raise ExpressionError(f"sums are nested deeper than {MAX_NESTING}.", group.span)
+            body = Over(body, variable.name, group.name, group.span)
+            word = self.expect(")", "for")
+        return body
+
+
+def parse(text: str) -> Node:
+    parser = Parser(text)
+    node = parser.expression()
+    parser.finish()
+    return node
+
+
+def parse_flow(text: str) -> tuple[Ref | None, Ref | None, Node]:
+    """The source, target and rate of `FROM -> TO : rate`."""
+    parser, form = Parser(text), 'the form "FROM -> TO : rate"'
+    source = parser.reference()
+    parser.expect("->", what=form)
+    target = parser.reference()
+    parser.expect(":", what=form)
+    rate = parser.expression()
+    parser.finish()
+    if source is None and target is None:
+        raise ExpressionError("a flow needs a compartment at one end at least.")
+    return source, target, rate
+
+
+def parse_comparison(text: str) -> tuple[Node, str, Node]:
+    parser = Parser(text)
+    left = parser.expression()
+    relation = parser.expect("<=", ">=", "==")
+    right = parser.expression()
+    if parser.accept("<=", ">=", "=="):
+        raise ExpressionError("a constraint makes one comparison. Write this one as two.")
+    parser.finish()
+    return left, relation, right
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    match node:
+        case Add(parts) | Mul(parts):
+            return tuple(part for _, part in parts)
+        case Call(_, arguments):
+            return arguments
+        case Over(body):
+            return (body,)
+    return ()
+
+
+def references(*nodes: Node) -> Iterator[Ref]:
+    """Every name in these trees, from left to right."""
+    stack = list(reversed(nodes))
+    while stack:
+        node = stack.pop()
+        if isinstance(node, Ref):
+            yield node
+        stack.extend(reversed(children(node)))

@@ -1,0 +1,45 @@
+"""Checks that need the parameters' values, and so run again whenever those change."""
+
+import numpy as np
+
+from epiopt.language.names import Namespace
+from epiopt.language.source import Place
+from epiopt.model import Model, Names
+from epiopt.numerics import Array
+
+MAX_PERIODS = 10_000
+
+
+def validate(model: Model, namespace: Namespace) -> None:
+    def require(holds: Array, names: Names, message: str, *figures: Array) -> None:
+        for k in np.flatnonzero(~holds)[:1]:
+            member = f"for {','.join(names.labels[k])}, " if names.labels[k] else ""
+            text = message.format(*(f"{figure[k]:.10g}" for figure in figures))
+            raise namespace.declared[names.bases[k]].place.error(member + text)
+
+    initial, (shortest, longest), lower, upper, off, hold, start, stop = model.numbers
+    finite = "its value comes to {}; it must be a finite number."
+    require(np.isfinite(model.values), model.parameters, finite, model.values)
+    require(np.isfinite(initial), model.compartments, finite, initial)
+    drained = np.zeros(len(initial), bool)
+    drained[[flow.source for flow in model.flows if flow.source is not None]] = True
+    negative = "it starts at {}, but a compartment that people flow out of cannot be negative."
+    rounding = 1e-14 * np.abs(initial).max()
+    require(~drained | (initial >= -rounding), model.compartments, negative, initial)
+
+    place = Place(namespace.document.source, "", "horizon")
+    if not (shortest >= 0 and 0 < longest < np.inf):
+        raise place.error(f"must be a positive, finite time, not {min(shortest, longest):g}.")
+    if shortest > longest:
+        raise place.error(f"min ({shortest:g}) is above max ({longest:g}).")
+
+    controls = model.controls
+    defined = ~np.isnan([lower, upper, hold, start, stop]).any(axis=0) & np.isfinite(off)
+    require(defined, controls, "one of its settings is not a usable number.")
+    require(lower <= upper, controls, "min ({}) is above max ({}).", lower, upper)
+    given = np.array(["hold" in namespace.declared[base].value for base in controls.bases], bool)
+    require(~given | (hold > 0), controls, "hold must be a positive time, not {}.", hold)
+    too_short = f"hold = {{}} makes more than {MAX_PERIODS:,} periods."
+    require(~given | (hold * MAX_PERIODS >= longest), controls, too_short, hold)
+    require(start >= 0, controls, "start must not be negative, but is {}.", start)
+    require(start <= stop, controls, "start ({}) is after stop ({}).", start, stop)

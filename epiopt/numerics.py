@@ -1,0 +1,56 @@
+"""Calling CasADi functions on NumPy arrays without copying element by element."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def column(items: Any) -> ca.SX:
+    """A symbolic column from any number of expressions or numbers, none included."""
+    return ca.vertcat(ca.SX(0, 1), *items)
+
+
+def call(function: ca.Function, *arguments: ArrayLike | None) -> list[Array]:
+    """The flat nonzeros of each output. Arguments are flat too; None stands for zeros."""
+    buffer, run = function.buffer()
+    inputs = [None if a is None else np.ascontiguousarray(a, float).ravel() for a in arguments]
+    for index, values in enumerate(inputs):
+        if values is not None and values.size:
+            if values.size != function.nnz_in(index):
+                raise ValueError(f"{function.name()}: input {index} has the wrong size")
+            buffer.set_arg(index, values.data)
+    outputs = [np.zeros(function.nnz_out(index)) for index in range(function.n_out())]
+    for index, values in enumerate(outputs):
+        if values.size:
+            buffer.set_res(index, values.data)
+    run()
+    if buffer.ret():
+        raise RuntimeError(f"{function.name()} failed")
+    return outputs
+
+
+class Pointwise:
+    """Expressions to evaluate at many points at once: arrays hold one row per point.
+
+    The last input, the parameters, is a single vector that all points share.
+    """
+
+    def __init__(self, inputs: list[ca.SX], outputs: list[ca.SX]) -> None:
+        self.function = ca.Function("pointwise", inputs, [ca.densify(ca.vec(o)) for o in outputs])
+
+    def __call__(self, *arguments: ArrayLike) -> list[Array]:
+        points = np.shape(arguments[0])[0]
+        shared = [False] * (len(arguments) - 1) + [True]
+        mapped = self.function.map(points, shared, [False] * self.function.n_out())
+        return [values.reshape(points, -1) for values in call(mapped, *arguments)]
+
+
+def depends(expressions: ca.SX, symbols: ca.SX) -> Array:
+    """For each symbol, whether any of the expressions reads it."""
+    if not (expressions.numel() and symbols.numel()):
+        return np.zeros(symbols.numel(), bool)
+    return np.array(ca.which_depends(ca.vec(expressions), symbols, 1, False), bool)

@@ -1,0 +1,1 @@
+"""Pontryagin's conditions: the Hamiltonian, the adjoints, the control laws and the sweep."""

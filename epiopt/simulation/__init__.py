@@ -1,0 +1,1 @@
+"""Adaptive stiff integration of a model under any policy."""

@@ -1,0 +1,108 @@
+"""The best constant policy: a start that owes nothing to any optimisation method."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from epiopt.model import Model
+from epiopt.numerics import Array
+from epiopt.policy import Policy
+from epiopt.program import Clock
+from epiopt.simulation.trajectory import Trajectory, run, sketch
+
+_SHARES = (1.0, 0.0, 0.5, 0.15)
+_LADDER = 10.0 ** np.arange(-8, 11)
+
+
+class Trial(NamedTuple):
+    levels: Array
+    trajectory: Trajectory
+
+
+class Guess(NamedTuple):
+    best: Trial
+    trials: list[Trial]  # every constant policy under which the model is defined, best first
+    span: Array  # each control's range, or for an unbounded one its natural size
+
+
+def merit(model: Model, trajectory: Trajectory) -> tuple[float, float]:
+    """Lower is better: keeping the constraints comes before the objective."""
+    violation = sum(c.violation for c in trajectory.constraints.values() if not c.holds)
+    return violation, model.sign * (trajectory.objective or 0.0)
+
+
+def best_constant_policy(model: Model, clock: Clock) -> Guess:
+    """Try all controls together at a few levels, then each declared control on its own."""
+    numbers = model.numbers
+    lower, upper, off = numbers.lower, numbers.upper, numbers.off
+    trials: dict[tuple[float, ...], Trial | None] = {}
+
+    def attempt(levels: Array, horizon: float) -> Trial | None:
+        levels = levels.clip(lower, upper)
+        key = (horizon, *levels.tolist())
+        if key not in trials and not (clock.expired and any(trials.values())):
+            trajectory = sketch(model, Policy.constant(model, levels, horizon))
+            trials[key] = trajectory and Trial(levels, trajectory)
+        return trials.get(key)
+
+    def ranked() -> list[Trial]:
+        return sorted(filter(None, trials.values()), key=lambda t: merit(model, t.trajectory))
+
+    shortest, longest = numbers.horizon
+    horizons = np.unique(
+        np.geomspace(max(shortest, 1e-2 * longest), longest, 5).clip(shortest, longest)
+    )
+    bounded = np.isfinite(upper - lower)
+    span = np.where(bounded, upper - lower, 0.0)
+    for horizon in horizons:
+        for share in _SHARES:
+            attempt(np.where(bounded, lower, off) + share * span, horizon)
+    for size in () if any(trials.values()) else (1.0, *_LADDER, -1.0):
+        if attempt(np.where(bounded, lower + span / 2, off + size), horizons[0]):
+            break
+    if not any(trials.values()):
+        # This tries harder than a sketch, and otherwise says where the model is undefined.
+        level = Trial(off, run(model, Policy.constant(model, off, horizons[0])))
+        return Guess(level, [level], np.where(span > 0, span, 1.0))
+
+    bases = np.array(model.controls.bases)
+    for base in model.controls.declared:
+        chosen = (bases == base) & (lower < upper)
+        levels, trajectory = ranked()[0]
+        horizon = trajectory.policy.horizon
+        if (chosen & bounded).any():
+            for share in _SHARES[:3]:
+                attempt(np.where(chosen & bounded, lower + share * span, levels), horizon)
+        # A bound far above any sensible value says no more about size than no bound at all.
+        unsized = chosen & (~bounded | (span > 30))
+        if unsized.any():
+            direction = np.where(upper > off, 1.0, -1.0)
+            ladder = [
+                attempt(np.where(unsized, off + direction * size, levels), horizon)
+                for size in _LADDER
+            ]
+            size = _natural_size(model, ladder)
+            span[unsized] = np.where(bounded, np.minimum(span, size), size)[unsized]
+            if (unsized & (lower < off) & (off < upper)).any():
+                for share in (1.0, 0.1, 0.01):
+                    attempt(np.where(unsized, off - share * size, levels), horizon)
+    found = ranked()
+    return Guess(found[0], found, np.where(span > 0, span, 1.0))
+
+
+def _natural_size(model: Model, ladder: list[Trial | None]) -> float:
+    """The first rung at which a control changes the run by a fair share of its size."""
+    rungs = [(size, trial.trajectory) for size, trial in zip(_LADDER, ladder, strict=True) if trial]
+    if not rungs:
+        return 1.0
+    base = rungs[0][1]
+    sizes = np.abs(base.states).max(axis=0)
+    cost = abs(base.objective or 0.0)
+    for size, trajectory in rungs[1:]:
+        moved = np.abs(trajectory.states - base.states).max(axis=0)
+        dearer = model.sign * ((trajectory.objective or 0.0) - (base.objective or 0.0))
+        felt = sizes > 1e-5 * sizes.max()
+        if (moved > 0.3 * sizes)[felt].any() or dearer > (cost or math.inf):
+            return float(size)
+    return 1.0

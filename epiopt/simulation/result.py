@@ -1,0 +1,114 @@
+"""`simulate`: run a model under a given policy, and present the run."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiopt.display.result import Result
+from epiopt.display.tables import Block, Table
+from epiopt.files import StrPath
+from epiopt.model import Model
+from epiopt.problem import Problem, load
+from epiopt.simulation.cautions import emptied_sources, still_growing
+from epiopt.simulation.plans import as_policy, departures
+from epiopt.simulation.trajectory import Trajectory, run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def trajectory_table(model: Model, trajectory: Trajectory) -> Table:
+    rows = np.column_stack([trajectory.times, trajectory.states, trajectory.policy.values])
+    return Table(["t", *model.compartments, *model.controls], rows)
+
+
+def constraint_report(trajectory: Trajectory) -> dict[str, dict[str, Any]]:
+    return {
+        name: {
+            "value": c.value,
+            "limit": c.limit,
+            "violation": max(c.excess, 0.0),
+            "time": c.time,
+            "holds": c.holds,
+        }
+        for name, c in trajectory.constraints.items()
+    }
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Result):
+    problem: Problem
+    trajectory: Trajectory
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def objective(self) -> float | None:
+        return self.trajectory.objective
+
+    @property
+    def outcomes(self) -> dict[str, float]:
+        return dict(self.trajectory.outcomes)
+
+    @property
+    def final(self) -> dict[str, float]:
+        values = self.trajectory.states[-1].tolist()
+        return dict(zip(self.problem.model.compartments, values, strict=True))
+
+    @property
+    def constraints(self) -> dict[str, dict[str, Any]]:
+        return constraint_report(self.trajectory)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "objective": self.objective,
+            "horizon": self.trajectory.policy.horizon,
+            "final": self.final,
+            "outcomes": self.outcomes,
+            "constraints": self.constraints,
+            "warnings": list(self.warnings),
+        }
+
+    def summary(self) -> list[Block]:
+        states = self.trajectory.states
+        columns = (self.problem.model.compartments, states[0], states.max(axis=0), states[-1])
+        figures = {"objective": self.objective} if self.objective is not None else {}
+        limits = [
+            (name, c["value"], c["limit"], c["violation"], c["time"], c["holds"])
+            for name, c in self.constraints.items()
+        ]
+        return [
+            self.problem.title,
+            Table(["compartment", "initial", "highest", "final"], list(zip(*columns, strict=True))),
+            Table(["outcome", "value"], [*figures.items(), *self.outcomes.items()]),
+            Table(["constraint", "worst value", "limit", "violation", "at t", "holds"], limits),
+        ]
+
+    def tables(self) -> dict[str, Table]:
+        return {"trajectory": trajectory_table(self.problem.model, self.trajectory)}
+
+    def figures(self) -> dict[str, "Figure"]:
+        from epiopt.display.curves import Curves, curves_figure
+
+        model, times, policy = self.problem.model, self.trajectory.times, self.trajectory.policy
+        states = [Curves("", times, self.trajectory.states)]
+        figures = {"compartments": curves_figure(self.problem, "compartments", states)}
+        if (policy.values != model.numbers.off).any():
+            controls = [Curves("", times, policy.values)]
+            figures["controls"] = curves_figure(self.problem, "controls", controls)
+        return figures
+
+
+def simulate(problem: Problem | StrPath, policy: Any = None) -> Simulation:
+    """Run the model, with every control at `off` unless a policy is given.
+
+    A policy is the path of a CSV, a DataFrame with a column `t`, a Solution, or a dictionary of
+    constant levels. Controls that it does not name stay at `off`.
+    """
+    problem = load(problem)
+    plan = as_policy(problem, policy)
+    trajectory = run(problem.model, plan)
+    warnings = [*departures(problem, plan), *emptied_sources(problem.model, trajectory)]
+    if policy is not None:
+        warnings += still_growing(problem.model, trajectory)
+    return Simulation(problem, trajectory, tuple(warnings))
