@@ -73,7 +73,8 @@ def _check(problem: Problem, text: str, parts: list[syntax.Ref | syntax.Call], o
     try:
         problem.expression(blanked, "flows", origin)
     except InputError as error:
-        raise InputError(str(error).replace(blanked, text)) from None
+        message = str(error).replace(f'flow "{blanked[:80]}": ', "", 1)
+        raise InputError(message.replace(blanked, text)) from None
 
 
 def _is_nested(node: syntax.Node) -> bool:

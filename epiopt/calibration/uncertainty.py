@@ -13,6 +13,7 @@ from epiopt.numerics import Array
 LEVEL = 0.95
 _FLAT = 1e-6  # a singular value this far below the largest is the integrator's noise
 _INSEPARABLE = 0.98  # correlation
+_FIX = "Fix one of them, or observe something more."
 
 
 class Uncertainty(NamedTuple):
@@ -21,50 +22,61 @@ class Uncertainty(NamedTuple):
     warnings: list[str]
 
 
+class _Curvature(NamedTuple):
+    covariance: Array
+    margins: Array  # half the width of each interval
+    flat: Array  # for each pair of unknowns, whether a direction of constant loss joins them
+    freedom: int
+
+
 def assess(
     unknowns: Unknowns, values: Array, predicted: Array, jacobian: Array, loss: Loss
 ) -> Uncertainty:
-    """Wald intervals, in the sandwich form that lets each column have its own variance."""
-    weights = loss.weights(predicted)
-    slopes = np.nan_to_num(jacobian * weights[:, None], nan=0, posinf=0, neginf=0)
-    norms = np.linalg.norm(slopes, axis=0)
-    reach = np.maximum(np.abs(values), unknowns.size)
-    idle = norms * reach <= 1e-8 * np.linalg.norm(predicted * weights)
-    norms[idle] = np.inf
-    left, singular, right = np.linalg.svd(slopes / norms, full_matrices=False)
-    seen = singular > _FLAT * singular[0]
-    freedom = len(predicted) - int(seen.sum())
+    """Wald intervals. An unknown at a bound is held there while the others' are found."""
+    effects = np.nan_to_num(jacobian) * np.maximum(np.abs(values), unknowns.size)
+    floor = 1e-8 * np.linalg.norm(predicted * loss.weights(predicted))
+    idle = np.linalg.norm(effects * loss.weights(predicted)[:, None], axis=0) <= floor
+    _, own_margins, flat, freedom = _curvature(jacobian, predicted, loss, idle)
+    room = np.minimum(values - unknowns.lower, unknowns.upper - values)
+    bounded = np.isfinite(own_margins) & (room <= 1e-4 * np.minimum(own_margins, unknowns.size))
+    covariance, margins, *_ = _curvature(jacobian, predicted, loss, idle | bounded)
+    margins = np.where(bounded | np.isinf(own_margins), own_margins, margins)
 
-    response = (right[seen].T / singular[seen]) @ left[:, seen].T / norms[:, None]
-    response *= loss.noise(predicted, freedom)
-    covariance = response @ response.T
     errors = np.sqrt(np.diag(covariance))
-    flat = np.abs(right[~seen].T @ right[~seen]) > 1e-6
-    margins = np.where(errors > 0, errors * loss.quantile((1 + LEVEL) / 2, freedom), 0)
-    margins[flat.diagonal() | (freedom == 0 and not np.all(errors))] = np.inf
-    intervals = _intervals(unknowns, values, margins)
-
-    bounded = _at_bound(unknowns, values, margins)
     loose = np.isfinite(margins) & (margins > np.abs(values) / 2) & ~bounded
     linked = (np.abs(covariance) > _INSEPARABLE * np.outer(errors, errors)) & np.outer(loose, loose)
+    vague = loose & (linked.sum(axis=1) <= 1) & (margins > np.abs(values))
     names = np.array(unknowns.names)
     exact = [names[group].tolist() for group in _groups(flat & ~idle)]
     near = [names[group].tolist() for group in _groups(linked) if group.sum() > 1]
-    vague = loose & (linked.sum(axis=1) <= 1) & (margins > np.abs(values))
     warnings = [
-        *_say(exact, "the data cannot tell {} apart: other values fit exactly as well", _FIX),
-        *_say(near, "the data can hardly tell {} apart: one makes up for another", _FIX),
-        *_say([names[idle]], "the data say nothing of {}: no prediction changes with it"),
-        *_say([names[vague]], "the data say little of {}: the margin exceeds the estimate"),
-        *_say(
-            [names[bounded]], "the fit stops at a bound of {}, where an interval is only a guide"
-        ),
+        *_say(exact, f"the data cannot tell {{}} apart: other values fit exactly as well. {_FIX}"),
+        *_say(near, f"the data can hardly tell {{}} apart: one makes up for another. {_FIX}"),
+        *_say([names[idle]], "the data say nothing of {}, on which no prediction depends."),
+        *_say([names[vague]], "the data say little of {}: see how wide the interval is."),
+        *_say([names[bounded]], "the fit stops at a bound of {}, which other intervals assume."),
         *loss.doubts(predicted, freedom),
     ]
-    return Uncertainty(intervals, [*exact, *near, *([x] for x in names[idle].tolist())], warnings)
+    if not freedom:
+        warnings.append("no observation is left over to test the fit. Estimate fewer parameters.")
+    undetermined = [*exact, *near, *([name] for name in names[idle].tolist())]
+    return Uncertainty(_intervals(unknowns, values, margins), undetermined, warnings)
 
 
-_FIX = " Fix one of them, or observe something more."
+def _curvature(jacobian: Array, predicted: Array, loss: Loss, held: Array) -> _Curvature:
+    """The sandwich form of the covariance, which lets each column have its own variance."""
+    slopes = np.nan_to_num(jacobian) * loss.weights(predicted)[:, None]
+    norms = np.where(held, np.inf, np.linalg.norm(slopes, axis=0))
+    left, singular, right = np.linalg.svd(slopes / norms, full_matrices=False)
+    seen = singular > _FLAT * singular[0]
+    freedom = len(predicted) - int(seen.sum())
+    response = (right[seen].T / singular[seen]) @ left[:, seen].T / norms[:, None]
+    response *= loss.noise(predicted, freedom)
+    covariance = response @ response.T
+    flat = np.abs(right[~seen].T @ right[~seen]) > 1e-6
+    margins = np.sqrt(np.diag(covariance)) * loss.quantile((1 + LEVEL) / 2, freedom)
+    margins[flat.diagonal() | np.isnan(margins)] = np.inf
+    return _Curvature(covariance, margins, flat, freedom)
 
 
 def _intervals(unknowns: Unknowns, values: Array, margins: Array) -> Array:
@@ -80,24 +92,19 @@ def _intervals(unknowns: Unknowns, values: Array, margins: Array) -> Array:
     return intervals.clip(unknowns.lower[:, None], unknowns.upper[:, None])
 
 
-def _at_bound(unknowns: Unknowns, values: Array, margins: Array) -> Array:
-    room = np.minimum(values - unknowns.lower, unknowns.upper - values)
-    return np.isfinite(margins) & (room <= 1e-4 * np.minimum(margins, unknowns.size))
-
-
 def _groups(links: Array) -> list[Array]:
     """Masks of the sets of unknowns that these links join."""
     labels = connected_components(links, directed=False)[1]
     return [labels == label for label in dict.fromkeys(labels[links.any(axis=1)])]
 
 
-def _say(groups: Iterable[Iterable[str]], finding: str, advice: str = "") -> Iterator[str]:
+def _say(groups: Iterable[Iterable[str]], finding: str) -> Iterator[str]:
     for group in groups:
         if text := in_words(group):
-            yield f"{finding.format(text)}.{advice}"
+            yield finding.format(text)
 
 
 def in_words(names: Iterable[str]) -> str:
-    """ "a, b and c"."""
+    """Names as a sentence lists them: a, b and c."""
     *others, last = list(names) or [""]
     return f"{', '.join(others)} and {last}" if others else last
