@@ -11,9 +11,12 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from epiopt.analysis import analyze as analyze
     from epiopt.calibration import fit as fit
+    from epiopt.catalogue import list_formulations as list_formulations
     from epiopt.collocation.backends.pyomo_model import to_pyomo as to_pyomo
     from epiopt.errors import EpioptError as EpioptError
     from epiopt.errors import InputError as InputError
+    from epiopt.inspection import check as check
+    from epiopt.inspection import show as show
     from epiopt.pontryagin.derivation import derive as derive
     from epiopt.problem import Problem as Problem
     from epiopt.problem import load as load
@@ -34,16 +37,19 @@ _HOMES = {
     "Problem": "problem",
     "Solution": "solving.solution",
     "analyze": "analysis",
+    "check": "inspection",
     "compare": "studies.comparison",
     "cost_effectiveness": "studies.economics",
     "crosscheck": "solving.crosscheck",
     "derive": "pontryagin.derivation",
     "fit": "calibration",
+    "list_formulations": "catalogue",
     "load": "problem",
     "load_solution": "solving.storage",
     "report": "reporting",
     "reproduce": "reproduction",
     "sensitivity": "studies.sensitivity",
+    "show": "inspection",
     "simulate": "simulation.result",
     "solve": "solving.solve",
     "to_pyomo": "collocation.backends.pyomo_model",

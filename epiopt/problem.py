@@ -9,12 +9,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from epiopt.catalogue import formulations
+from epiopt.display.overview import Overview
 from epiopt.errors import InputError, suggest
-from epiopt.files import StrPath, bundled, decode, read_bytes, write_atomic
-from epiopt.language import values
-from epiopt.language.compiler import Compiler, deep_trees
+from epiopt.files import StrPath, decode, read_bytes, write_atomic
+from epiopt.language import printing, values
+from epiopt.language.compiler import Compiler
 from epiopt.language.document import FORMAT, Document, read_document
 from epiopt.language.source import MAX_MEGABYTES, Place, Source
+from epiopt.language.syntax import deep_trees
 from epiopt.language.validation import validate
 from epiopt.model import Functional, Model, Names
 
@@ -64,6 +67,9 @@ class Problem:
         sizes = f"{len(self.model.compartments)} compartments, {len(self.model.controls)} controls"
         return f"<Problem {self.title!r}: {sizes}>"
 
+    def _repr_html_(self) -> str:
+        return Overview(self)._repr_html_()
+
     @property
     def title(self) -> str:
         return self._data.get("title") or self.name
@@ -76,6 +82,12 @@ class Problem:
     def parameters(self) -> dict[str, float]:
         """The value of every scalar parameter, by its full name."""
         return dict(zip(self.model.parameters, self.model.values.tolist(), strict=True))
+
+    @property
+    def equations(self) -> list[str]:
+        """The differential equations, with the rate of each flow written in."""
+        with deep_trees():
+            return printing.equations(self.document)
 
     @property
     def document(self) -> Document:
@@ -163,13 +175,6 @@ class Problem:
         grid = np.broadcast_to(np.array(old["values"], object), (math.prod(shape), times)).copy()
         grid.flat[row - names.bases.index(line.name)] = value
         return {**old, "values": grid.tolist() if shape else grid[0].tolist()}
-
-
-def formulations() -> dict[str, Path]:
-    """The bundled problem files by name: the papers' models, then the gallery."""
-    folder = bundled("formulations")
-    files = [*sorted(folder.glob("*.toml")), *sorted(folder.glob("gallery/*.toml"))]
-    return {file.stem: file for file in files}
 
 
 def parse(text: str, name: str, folder: Path = Path()) -> Problem:

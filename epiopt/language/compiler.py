@@ -1,9 +1,7 @@
 """Assembling the symbolic model from a checked document."""
 
 import math
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
@@ -16,7 +14,7 @@ from epiopt.language.document import Document, Line, check_keys
 from epiopt.language.expansion import Expander, Value
 from epiopt.language.names import Namespace
 from epiopt.language.source import Place
-from epiopt.language.syntax import MAX_NESTING, Ref, parse
+from epiopt.language.syntax import Ref, deep_trees, parse
 from epiopt.model import Constraint, Flow, Functional, Model, Names, member_name
 from epiopt.numerics import column
 
@@ -29,17 +27,6 @@ _CONTROL_DEFAULTS = {
     "stop": ("stop", math.inf),
 }
 _MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
-
-
-@contextmanager
-def deep_trees() -> Iterator[None]:
-    """Room to walk the most deeply nested expression that the grammar accepts."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit + 15 * MAX_NESTING)
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)
 
 
 class Compiler:

@@ -1,13 +1,12 @@
 """Checking what each name means, where it may stand, and which group each index runs over."""
 
 import graphlib
-from collections.abc import Iterator
-from typing import Any
 
 from epiopt.errors import suggest
 from epiopt.language import syntax
 from epiopt.language.document import Document, Line
 from epiopt.language.syntax import Add, Call, ExpressionError, Index, Mul, Node, Over, Ref, Span
+from epiopt.language.values import texts
 
 MAX_TERMS = 5_000_000
 DECLARATIONS = ("parameters", "compartments", "controls")
@@ -27,20 +26,6 @@ _ALLOWED = {
     "outcomes": WHOLE_RUN,
 }
 _OWN_USE = {"compartments": frozenset({"state"}), "controls": frozenset({"control"})}
-
-
-def texts(value: Any) -> Iterator[str]:
-    """The expressions in a declared value."""
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, list):
-        for item in value:
-            if type(item) is not float:
-                yield from texts(item)
-    elif isinstance(value, dict):
-        yield from texts(
-            [item for key, item in value.items() if key not in ("label", "interpolate")]
-        )
 
 
 class Namespace:

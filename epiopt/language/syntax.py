@@ -2,7 +2,9 @@
 
 import math
 import re
+import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 MAX_NESTING = 200
@@ -10,6 +12,17 @@ FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "min", "max")
 AGGREGATES = ("integral", "final", "peak")
 
 Span = tuple[int, int]
+
+
+@contextmanager
+def deep_trees() -> Iterator[None]:
+    """Room to walk the most deeply nested expression that the grammar accepts."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + 20 * MAX_NESTING)
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 class ExpressionError(Exception):

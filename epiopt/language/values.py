@@ -3,7 +3,7 @@
 import itertools
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +29,18 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [item if type(item) is float else plain(item) for item in value]
     return str(value) if isinstance(value, Path) else value
+
+
+def texts(value: Any) -> Iterator[str]:
+    """The expressions in a declared value."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list):
+        for item in value:
+            if type(item) is not float:
+                yield from texts(item)
+    elif isinstance(value, dict):
+        yield from texts([x for key, x in value.items() if key not in ("label", "interpolate")])
 
 
 def scalar(place: Place, value: Any, infinite: bool = False) -> float | str:
