@@ -15,7 +15,7 @@ from epiopt.pontryagin.hamiltonian import hamiltonian_of
 from epiopt.pontryagin.passes import Passes
 from epiopt.pontryagin.switches import sharpen
 from epiopt.pontryagin.unknowns import Nodes
-from epiopt.program import Candidate, Clock, Stop, program_of
+from epiopt.program import Candidate, Clock, program_of
 from epiopt.simulation.guess import Guess
 
 MAX_GRIDS = 12
@@ -43,9 +43,13 @@ def sweep(
     search = _Search(model, tol, clock, guess)
     try:
         search.run(start)
-    except Stop as stop:
+    except _Unfinished as stop:
         return search.candidate(str(stop))
     return search.candidate("")
+
+
+class _Unfinished(Exception):
+    """The sweep ends without having converged; the message says why."""
 
 
 class _Search:
@@ -98,7 +102,7 @@ class _Search:
                 descent = self.carry(descent, coarse, nodes)
                 here = self.enter(descent, nodes, [here.run.policy])
         if not good:
-            raise Stop(
+            raise _Unfinished(
                 f"the sweep stalled with a Hamiltonian gap of {gap / self.allowance(final) * 0.2 * self.tol:.1e} of the objective"
             )
 
@@ -118,7 +122,7 @@ class _Search:
         visits = (descent.visit(nodes.sample(p).clip(nodes.lower, nodes.upper)) for p in policies)
         here = min(filter(None, visits), key=lambda visit: visit.run.cost, default=None)
         if here is None:
-            raise Stop("the adjoint equations are undefined along the sweep's policy")
+            raise _Unfinished("the adjoint equations are undefined along the sweep's policy")
         return here
 
     def settle(self, descent: Descent, here: Iterate, slack: float) -> Iterate:
@@ -149,9 +153,9 @@ class _Search:
         if self.best is None or cost < self.best.run.cost:
             self.best = here
         if self.clock.expired:
-            raise Stop("interrupted" if self.clock.interrupted else "the time limit passed")
+            raise _Unfinished("interrupted" if self.clock.interrupted else "the time limit passed")
         if len(self.history) >= MAX_SWEEPS:
-            raise Stop(f"the sweep had not settled after {MAX_SWEEPS} iterations")
+            raise _Unfinished(f"the sweep had not settled after {MAX_SWEEPS} iterations")
 
     def candidate(self, failure: str) -> Candidate:
         if self.best:
