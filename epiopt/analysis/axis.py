@@ -1,0 +1,64 @@
+"""A parameter that the analysis varies."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epiopt.errors import InputError
+from epiopt.model import Model
+from epiopt.problem import Problem
+from epiopt.ranges import Range, Vary, parse_ranges
+
+COUNTS = {1: 101, 2: 31}  # values of each parameter, unless its range says
+MAX_POINTS = 100_000
+
+
+class Axis(NamedTuple):
+    name: str
+    rows: list[int]  # in the model's parameters: every member takes the same value
+    values: tuple[float, ...]  # ascending
+    log: bool
+
+    def at(self, model: Model, value: float) -> Model:
+        return model.with_values(dict.fromkeys(self.rows, value))
+
+    def value(self, share: float) -> float:
+        """The value this share of the way along the range."""
+        low, high = self.values[0], self.values[-1]
+        if share == 1:
+            return high
+        return float(low * (high / low) ** share if self.log else low + share * (high - low))
+
+
+def axes_of(problem: Problem, vary: Vary) -> tuple[Model, list[Axis]]:
+    """The axes, and a model in which each of their parameters is a plain number."""
+    vary = vary if isinstance(vary, str) or hasattr(vary, "items") else list(vary)
+    count = 1 if isinstance(vary, str) else len(vary)  # type: ignore[arg-type]
+    if count > 2:
+        raise InputError(
+            "--vary: give one parameter for a bifurcation diagram, or two for contours."
+        )
+    ranges = parse_ranges(vary, COUNTS.get(count, 0))
+    for name, given in ranges.items():
+        _check(problem, name, given)
+    if np.prod([len(given.values) for given in ranges.values()]) > MAX_POINTS:
+        raise InputError(
+            f"--vary: the grid has more than {MAX_POINTS:,} points. Use smaller counts."
+        )
+    model = problem.set({name: given.values[0] for name, given in ranges.items()}).model
+    axes = [
+        Axis(name, model.parameters.find(name, "parameter"), tuple(sorted(set(values))), log)
+        for name, (values, log) in ranges.items()
+    ]
+    if len(axes) == 2 and set(axes[0].rows) & set(axes[1].rows):
+        raise InputError(f"--vary: {axes[0].name} and {axes[1].name} set the same parameter.")
+    return model, axes
+
+
+def _check(problem: Problem, name: str, given: Range) -> None:
+    if name == "horizon" and name not in problem.model.parameters:
+        raise InputError("--vary horizon: R0 and the equilibria do not depend on the horizon.")
+    if len(set(given.values)) < 2:
+        raise InputError(f"--vary {name}: give at least two values, or use --set for one.")
+    for end in (min(given.values), max(given.values)):
+        problem.set({name: end})

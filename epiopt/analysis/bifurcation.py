@@ -1,0 +1,135 @@
+"""How the steady states change with one parameter: thresholds, branches and folds."""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epiopt.analysis.axis import Axis
+from epiopt.analysis.continuation import Curve, Point
+from epiopt.analysis.disease_free import DiseaseFree, disease_free
+from epiopt.analysis.endemic import describe, steady_states, whole_balance
+from epiopt.analysis.next_generation import growth_rate, reproduction_number
+from epiopt.model import Model
+from epiopt.numerics import Array
+
+# Where along the range branches are sought. Round shares are avoided, since round values are
+# where a model degenerates, as when births equal deaths.
+_SEEDS = (0.9993, 0.7639, 0.4721, 0.2361, 0.0557, 0.0007)
+
+Record = dict[str, Any]
+
+
+class Bifurcation(NamedTuple):
+    """Each record has the parameter's `value`; a point on a branch has `R0` and `state` too."""
+
+    direction: str | None
+    thresholds: list[Record]
+    branches: list[list[Record]]
+    folds: list[Record]
+    hopf: list[Record]
+
+
+def bifurcation(model: Model, axis: Axis) -> tuple[Bifurcation, list[str]]:
+    """The diagram, and warnings about it."""
+    thresholds = [
+        {"value": value, "direction": _direction(disease_free(axis.at(model, value)))}
+        for value in _thresholds(model, axis)
+    ]
+    curves, complete = _curves(model, axis)
+    branches = [[_record(model, axis, point) for point in curve] for curve in curves]
+    events = [
+        (point.event, record)
+        for curve, branch in zip(curves, branches, strict=True)
+        for point, record in zip(curve, branch, strict=True)
+    ]
+    folds, hopf = ([r for event, r in events if event == kind] for kind in ("fold", "hopf"))
+    direction = thresholds[0]["direction"] if thresholds else None
+    warnings = (
+        []
+        if complete
+        else ["A branch could not be followed to its end, as happens at a corner of min or max."]
+    )
+    return Bifurcation(direction, thresholds, branches, folds, hopf), warnings
+
+
+def _thresholds(model: Model, axis: Axis) -> list[float]:
+    """Where R0 crosses 1 in the range; failing that, the nearest such value beyond it."""
+    from scipy.optimize import brentq
+
+    def growth(value: float) -> float:
+        return growth_rate(disease_free(axis.at(model, value)))
+
+    def crossings(values: Array) -> list[float]:
+        rates = [growth(value) for value in values]
+        found = []
+        for (low, high), (before, after) in zip(pairwise(values), pairwise(rates), strict=True):
+            if before < 0 <= after or after < 0 <= before:
+                try:
+                    root = float(brentq(growth, low, high, xtol=1e-300, rtol=1e-14, disp=False))
+                except ValueError:  # there is no disease-free state somewhere between
+                    continue
+                if abs(growth(root)) <= 1e-6 * max(abs(before), abs(after)):  # not a pole
+                    found.append(root)
+        return found
+
+    low, high = axis.values[0], axis.values[-1]
+    if inside := crossings(np.array([axis.value(share) for share in np.linspace(0, 1, 41)])):
+        return inside
+    ladder = 2.0 ** np.arange(11)
+    beyond = crossings(high * ladder) + (crossings(low / ladder) if low > 0 else [])
+    return sorted(beyond, key=lambda value: max(low - value, value - high))[:1]
+
+
+def _direction(free: DiseaseFree) -> str | None:
+    """By the sign of the centre manifold's quadratic term (Castillo-Chavez and Song 2004).
+
+    None if it vanishes, or if no endemic states branch off, as when nobody replaces the infected.
+    """
+    model, balance = free.model, whole_balance(free.model)
+    system, rows = balance.system, balance.rows
+    _, jacobian = system.linearise(free.state, model.values)
+    left, _, right = np.linalg.svd(jacobian[np.ix_(system.infected, system.infected)])
+    way = np.zeros(len(free.state))
+    way[system.infected] = np.abs(right[-1])
+    # The healthy follow the infected, within the totals that the whole model conserves.
+    weights = balance.laws.weights
+    matrix = np.vstack([jacobian[np.ix_(system.healthy, rows)], weights])
+    matrix /= np.abs(matrix).max(axis=1, keepdims=True, initial=1e-300)
+    healthy, push = matrix[:, ~system.carries[rows]], matrix @ way[rows]
+    way[system.healthy] = np.linalg.lstsq(healthy, -push, rcond=1e-14)[0]
+    if np.abs(matrix @ way[rows]).max(initial=0) > 1e-9 * np.abs(way).max():
+        return None
+    bend = system.curvature(free.state, model.values, way)[0][system.infected, 0]
+    quadratic = np.abs(left[:, -1]) @ bend
+    return "backward" if quadratic > 0 else "forward" if quadratic < 0 else None
+
+
+def _curves(model: Model, axis: Axis) -> tuple[list[list[Point]], bool]:
+    curves, complete = list[list[Point]](), True
+    for share in _SEEDS:
+        here = axis.at(model, axis.value(share))
+        balance = whole_balance(here)
+        for state in steady_states(balance, disease_free(here)):
+            if not any(_passes(curve, share, state, balance.rows) for curve in curves):
+                curve = Curve(balance, axis)
+                curves += filter(None, [curve.through(share, state)])
+                complete &= curve.complete
+    return curves, complete
+
+
+def _passes(curve: list[Point], share: float, state: Array, rows: Array) -> bool:
+    for a, b in pairwise(curve):
+        if min(a.share, b.share) <= share <= max(a.share, b.share):
+            middle, reach = (a.state + b.state)[rows] / 2, np.abs(a.state - b.state)[rows]
+            if (np.abs(state[rows] - middle) <= reach + 0.01 * np.abs(middle)).all():
+                return True
+    return False
+
+
+def _record(model: Model, axis: Axis, point: Point) -> Record:
+    value = axis.value(point.share)
+    here = axis.at(model, value)
+    r0 = reproduction_number(disease_free(here))
+    record: Record = {"value": value, "R0": r0 if np.isfinite(r0) else None}
+    return record | describe(here, point.state) | {"stable": point.stable}

@@ -1,0 +1,117 @@
+"""R0 as the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epiopt.analysis.disease_free import DiseaseFree
+from epiopt.analysis.system import listed, system_of
+from epiopt.errors import EpioptError
+from epiopt.model import Model
+from epiopt.numerics import Array
+
+NO_INFECTED = 'the problem names no infected compartments. Add a line such as infected = ["E", "I"]'
+
+
+class NoReproductionNumber(EpioptError):
+    """The message is a clause that says why, and what to do."""
+
+
+class NextGeneration(NamedTuple):
+    """New infections F, transitions V and `matrix` = F V^-1, over the infected `compartments`."""
+
+    compartments: list[str]
+    F: Array
+    V: Array
+    matrix: Array
+
+    @property
+    def radius(self) -> float:
+        entered = np.flatnonzero(self.F.any(axis=1))
+        spectrum = np.linalg.eigvals(self.matrix[np.ix_(entered, entered)])
+        return float(np.abs(spectrum).max(initial=0))
+
+
+def next_generation(free: DiseaseFree) -> NextGeneration:
+    """At the disease-free state; or, if there is none, wherever the population is without
+    infection, provided that this makes no difference."""
+    model = free.model
+    if not free.fault:
+        return next_generation_at(model, free.state)
+    start = free.balance.start
+    rates, _ = system_of(model).linearise(start, model.values)
+    if not rates[system_of(model).infected].any():
+        first = next_generation_at(model, start)
+        for state in (free.balance.relax(start, 8), free.state):
+            if not np.allclose(_slopes(model, state)[0], first.F - first.V, 1e-9, 0):
+                break
+        else:
+            return first
+    raise NoReproductionNumber(f"there is no disease-free state, since {free.fault}")
+
+
+def next_generation_at(model: Model, state: Array) -> NextGeneration:
+    """The matrices at a state without infection, checked against the method's conditions."""
+    system = system_of(model)
+    names = [model.compartments[k] for k in system.infected]
+
+    def require(holds: Array, message: str, among: list[str] = names) -> None:
+        if at_fault := [name for name, fine in zip(among, holds, strict=True) if not fine]:
+            raise NoReproductionNumber(message.replace("{}", listed(at_fault)))
+
+    if not names or system.new_infections[system.infected.tolist()].is_zero():
+        raise NoReproductionNumber(
+            "nothing counts as a new infection. Write infection as a flow from a healthy "
+            "compartment into an infected one, or give its term under [new_infections]"
+        )
+    slopes, from_healthy = _slopes(model, state)
+    new = system.transmission(state, model.values)[0]
+    require(
+        np.isfinite(slopes + new).all(axis=1),
+        "the rate of {} has no finite slope when nobody is infected",
+    )
+    require(
+        ~(np.abs(from_healthy) > 0).any(axis=0),
+        "infection also comes from {}, which `infected` does not list. Add it there",
+        [model.compartments[k] for k in system.healthy],
+    )
+    require(
+        (new >= -1e-12 * np.abs(new).max()).all(axis=1), "the new infections of {} are negative"
+    )
+    transitions = np.where(np.isclose(new, slopes, 1e-14, 0), 0, new - slopes)
+    require(
+        (transitions - np.diag(np.diag(transitions)) <= 0).all(axis=1),
+        "apart from its new infections, {} falls as another infected compartment rises. Check "
+        "that [new_infections] repeats terms of the equations exactly",
+    )
+    require(np.diag(transitions) != 0, "nobody ever leaves {}, so V is singular")
+    decay = np.linalg.eigvals(transitions).real
+    if decay.min() <= 1e-13 * decay.max():
+        raise NoReproductionNumber(
+            "infection does not die out when new infections stop, so V has no positive inverse. "
+            "Give the infected a way out, and count every route of transmission as new infections"
+        )
+    return NextGeneration(names, new, transitions, np.linalg.solve(transitions.T, new.T).T + 0.0)
+
+
+def growth_rate(free: DiseaseFree) -> float:
+    """The rate at which a few infections grow. It needs no division into F and V."""
+    slopes, _ = _slopes(free.model, free.state)
+    if free.fault or not slopes.size or not np.isfinite(slopes).all():
+        return np.nan
+    return float(np.linalg.eigvals(slopes).real.max())
+
+
+def reproduction_number(free: DiseaseFree) -> float:
+    """R0, or NaN where it is not defined."""
+    try:
+        return next_generation(free).radius
+    except NoReproductionNumber:
+        return np.nan
+
+
+def _slopes(model: Model, state: Array) -> tuple[Array, Array]:
+    """Of the infected compartments' rates: in the infected compartments, and in the healthy."""
+    system = system_of(model)
+    jacobian = system.linearise(state, model.values)[1][system.infected]
+    return jacobian[:, system.infected], jacobian[:, system.healthy]
