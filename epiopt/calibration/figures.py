@@ -33,7 +33,7 @@ def _data_figure(fit: "Fit") -> Figure:
         panel.plot(match.curve_times, match.curve, color=colour(k), linewidth=1.8, label="fit")
         quality = f", R² = {match.r2:.3f}" if np.isfinite(match.r2) else ""
         panel.set_title(literal(observed.observable.text, 34) + quality, fontsize=10)
-        panel.legend(frameon=False, fontsize=9)
+        panel.legend(fontsize=9)
         _label(panel, fit, observed.name)
     return figure
 
@@ -76,7 +76,7 @@ def _series_figure(fit: "Fit", series: dict[str, list[tuple[float, str]]]) -> Fi
         bars[:, np.isinf(bars).any(axis=0)] = np.nan
         label = f"estimate, {LEVEL:.0%} interval"
         panel.errorbar(at, centres, bars, fmt="o", ms=4, capsize=3, color=colour(0), label=label)
-        panel.legend(frameon=False, fontsize=9)
+        panel.legend(fontsize=9)
         _label(panel, fit, member)
     return figure
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epiopt.calibration.losses import LOSSES, Counts, Loss, Stacked, make_loss
-from epiopt.calibration.observables import COUNT
+from epiopt.calibration.observables import COUNT, TOTAL
 from epiopt.calibration.observations import Data, Observed, read_data
 from epiopt.calibration.prediction import Predictor
 from epiopt.calibration.result import Fit, Match
@@ -56,20 +56,23 @@ def fit(
     found = read_data(problem, data, _as_text(observe), _as_text(where or {}), window, settings)
     _check_data(found, unknowns, loss)
 
-    search = Search(Predictor(problem.model, unknowns, found.columns), unknowns)
+    predictor = Predictor(problem.model, unknowns, found.columns)
     misfit = make_loss(loss, Stacked(found.columns))
     with np.errstate(all="ignore"):  # trial points far from the data overflow, and are discarded
-        minima = search.explore(misfit, starts)
+        minima = Search(predictor, unknowns, rtol=1e-5).explore(misfit, starts)
         if not minima:
             raise _never_runs(problem, found)
-        best, misfit = search.polish(misfit, minima)
+        best, misfit = Search(predictor, unknowns).polish(misfit, minima)
         values = unknowns.values(best.point)
-        predicted = search.predictor(values)
-        certainty = assess(unknowns, values, predicted, search.predictor.jacobian(values), misfit)
+        predicted = predictor(values)
+        certainty = assess(unknowns, values, predicted, predictor.jacobian(values), misfit)
 
     estimates = dict(zip(unknowns.names, values.tolist(), strict=True))
     pairs = zip(found.columns, misfit.data.split(predicted), strict=True)
     matches = [Match(c, own, *_curve(problem, unknowns, values, c, own)) for c, own in pairs]
+    # Steps also end on a plateau, such as where there is no epidemic whatever the values.
+    stranded = certainty.undetermined and all(match.r2 < 0 for match in matches)
+    converged = best.converged and not stranded
     return Fit(
         problem=problem.set(estimates),
         estimates=estimates,
@@ -77,13 +80,13 @@ def fit(
         unidentifiable=certainty.undetermined,
         loss=loss,
         dispersion=_dispersions(misfit),
-        converged=best.converged,
-        starts=(len(as_good(minima)), starts),
+        converged=converged,
+        starts=(len(as_good(minima)), max(starts, len(minima))),
         origin=found.origin,
         matches=tuple(matches),
         warnings=(
             *found.warnings,
-            *_doubts(best, matches),
+            *_doubts(converged, matches),
             *certainty.warnings,
             *_rivals(unknowns, minima, certainty),
         ),
@@ -128,7 +131,7 @@ def _check_data(data: Data, unknowns: Unknowns, loss: str) -> None:
 
 
 def _never_runs(problem: Problem, data: Data) -> EpioptError:
-    """The simulator names the flow and the time if the model is at fault; else an observation is."""
+    """The simulator raises if the model is at fault, naming the flow; else an observation is."""
     simulate(problem.set(horizon=max(column.times[-1] for column in data.columns) or 1))
     texts = in_words(quote(column.observable.text) for column in data.columns)
     return EpioptError(
@@ -154,11 +157,17 @@ def _dispersions(loss: Loss) -> dict[str, float]:
     return {}
 
 
-def _doubts(best: Minimum, matches: list[Match]) -> Iterator[str]:
-    if not best.converged:
-        yield "the search did not converge. Give better starting values or bounds, or estimate less."
+def _doubts(converged: bool, matches: list[Match]) -> Iterator[str]:
+    if not converged:
+        yield "the search did not converge. Give better starting values or bounds."
     for match in matches:
-        name = quote(match.observed.name)
+        name, observable = quote(match.observed.name), match.observed.observable
+        first, *_ = values = match.observed.values
+        if TOTAL in observable.kinds and not match.predicted[0] and first > 1e-3 * values.max():
+            yield (
+                f"{name} is already {first:.10g} where the integral is still zero. Add that to the"
+                f' expression: "{first:.10g} + {observable.text}".'
+            )
         if match.r2 < 0.5:
             yield (
                 f"the model follows {name} poorly (R2 = {match.r2:.2g}). Check what the column is"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from epiopt.calibration.observations import Observed
 from epiopt.numerics import Array
@@ -62,7 +62,7 @@ class Squares:
         return np.sqrt(variances[self.data.owner] * len(residuals) / max(freedom, 1))
 
     def quantile(self, level: float, freedom: int) -> float:
-        return float(stats.t.ppf(level, freedom)) if freedom else np.inf
+        return float(special.stdtrit(freedom, level)) if freedom else np.inf
 
     def doubts(self, predicted: Array, freedom: int) -> Iterator[str]:
         yield from ()
@@ -106,13 +106,13 @@ class Counts:
         return np.ones(len(predicted))
 
     def quantile(self, level: float, freedom: int) -> float:
-        return float(stats.norm.ppf(level))
+        return float(special.ndtri(level))
 
     def doubts(self, predicted: Array, freedom: int) -> Iterator[str]:
         if np.any(self.data.values % 1):
             yield "the data are not whole counts, so the intervals of this loss do not hold."
         deviance = np.sum(self.residuals(predicted)[0] ** 2)
-        if self.dispersion is None and freedom and deviance > stats.chi2.ppf(0.999, freedom):
+        if self.dispersion is None and freedom and deviance > special.chdtri(freedom, 0.001):
             yield (
                 f"the data scatter {deviance / freedom:.3g} times as much as Poisson counts, so the"
                 " intervals are too narrow. Try --loss negbin."

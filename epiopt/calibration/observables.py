@@ -73,8 +73,10 @@ def _check(problem: Problem, text: str, parts: list[syntax.Ref | syntax.Call], o
     try:
         problem.expression(blanked, "flows", origin)
     except InputError as error:
-        message = str(error).replace(f'flow "{blanked[:80]}": ', "", 1)
-        raise InputError(message.replace(blanked, text)) from None
+        message = str(error).removeprefix(f"{origin}: ")
+        for subject in (f'flow "{blanked[:80]}": ', f"{blanked[:80]}: "):
+            message = message.removeprefix(subject)
+        raise InputError(f"{origin}: {message.replace(blanked, text)}") from None
 
 
 def _is_nested(node: syntax.Node) -> bool:
@@ -83,7 +85,7 @@ def _is_nested(node: syntax.Node) -> bool:
 
 
 def _counted(model: Model, aggregate: Aggregate, origin: str) -> Aggregate:
-    """Make `new(D)` the rise of a compartment that only fills. Its integral would be person-time."""
+    """Make `new(D)` the rise of a compartment that only fills: its integral is person-time."""
     body = aggregate.body
     if aggregate.kind != COUNT or depends(body, ca.vertcat(model.t, model.u, model.p)).any():
         return aggregate

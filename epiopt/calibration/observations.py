@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiopt.calibration.observables import COUNT, LEVEL, TOTAL, Observable, compile_observable
+from epiopt.calibration.observables import COUNT, TOTAL, Observable, compile_observable
 from epiopt.errors import InputError, suggest
 from epiopt.files import bundled
 from epiopt.numerics import Array
@@ -60,6 +60,11 @@ def read_data(
     line.refuse_repeats("--where")
     last = np.inf if end is None else line.model_time(end, "end")
     columns, warnings = [], []
+    if start is None and line.times[0] > 2 * (line.times[-1] - line.times[0]) > 0:
+        warnings.append(
+            f"the model runs from t = 0, but the data begin at {line.times[0]:g}. If the initial"
+            f" values belong to the first row, give --start {line.times[0]:g}."
+        )
     for name, observable in observables.items():
         whole = _read_column(line, name, observable)
         columns.append(_within(whole, last, line))
@@ -87,8 +92,6 @@ def _column_of(name: str) -> str:
 def _read_column(line: Timeline, name: str, observable: Observable) -> Observed:
     table = line.table
     column = name if name in table.names else _column_of(name)
-    if table.find(column) == line.column:
-        raise table.error(table.header.line, f"{quote(name)} holds the times, not observations.")
     values = np.array(table.numbers(table.find(column)), float)
     times = np.array(line.times)
     lines = np.array([row.line for row in table.rows])
@@ -140,11 +143,5 @@ def _doubts(whole: Observed, used: Observed) -> Iterator[str]:
                 "it never falls, like a running total. If it is one, match it with integral(...),"
                 f' or observe its rises as "new({used.name})".'
             )
-    elif TOTAL in kinds:
-        if np.sum(rises < 0) > 0.2 * len(values):
-            yield "it often falls, unlike a running total. Match counts per period with new(...)."
-        elif LEVEL not in kinds and used.times[0] == 0 and values[0] > 0.01 * values.max():
-            yield (
-                f"it is already {values[0]:.10g} at t = 0, where an integral is zero. Add that to"
-                f' the expression: "{values[0]:.10g} + {used.observable.text}".'
-            )
+    elif TOTAL in kinds and np.sum(rises < 0) > 0.2 * len(values):
+        yield "it often falls, unlike a running total. Match counts per period with new(...)."

@@ -13,9 +13,9 @@ from epiopt.model import Model
 from epiopt.numerics import Array, Pointwise, call, column
 from epiopt.policy import Policy, distinct
 from epiopt.simulation.dynamics import segment_symbols, segments
-from epiopt.simulation.stepper import Stepper, StepFailure
+from epiopt.simulation.stepper import StepFailure, Stepper
 
-_TOLERANCE = 1e-8
+ACCURATE = 1e-9
 
 
 class Predictor:
@@ -26,13 +26,13 @@ class Predictor:
         self._varied = _Run(model, unknowns, columns, derivatives=True)
         self._size = unknowns.size
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Array, rtol: float = ACCURATE) -> Array:
         """The predictions; NaN where these values give no run."""
-        return self._plain(values / self._size)[:, 0]
+        return self._plain(values / self._size, rtol)[:, 0]
 
-    def jacobian(self, values: Array) -> Array:
+    def jacobian(self, values: Array, rtol: float = ACCURATE) -> Array:
         """One row for each prediction, and one column for each unknown."""
-        return self._varied(values / self._size)[:, 1:] / self._size
+        return self._varied(values / self._size, rtol)[:, 1:] / self._size
 
 
 class _Run:
@@ -68,13 +68,13 @@ class _Run:
         self._scale = np.full(self._matrix.numel(), np.abs(model.numbers.initial).max() or 1)
         self._drained = list({flow.source for flow in model.flows} - {None})
 
-    def __call__(self, scaled: Array) -> Array:
+    def __call__(self, scaled: Array, rtol: float) -> Array:
         start = call(self._initial, scaled)[0]
         states = np.full((len(self._grid), len(start)), np.nan)
         # The fitted problem must load, and none does in which people leave a negative compartment.
         if np.all(start[self._drained] >= -1e-14 * np.abs(start[: self._model.x.numel()]).max()):
             with suppress(StepFailure):
-                _, ends = self._stepper(start, self._segments, scaled, self._scale, _TOLERANCE)
+                _, ends = self._stepper(start, self._segments, scaled, self._scale, rtol)
                 states = np.vstack([start, ends])
         middles = (self._grid[:-1] + self._grid[1:]) / 2
         parts = []

@@ -67,13 +67,11 @@ def choose_unknowns(problem: Problem, estimate: str | Iterable[str]) -> Unknowns
         raise InputError("name at least one parameter to estimate.")
     rows = list(bounds)
     lower, upper = np.array(list(bounds.values())).T
-    start = model.values[rows]
-    inside = np.where(np.isfinite(upper - lower), lower / 2 + upper / 2, start.clip(lower, upper))
     return Unknowns(
         names=[model.parameters[row] for row in rows],
         families=[model.parameters.bases[row] for row in rows],
         rows=rows,
-        start=np.where((lower <= start) & (start <= upper), start, inside),
+        start=np.array([_inside(model.values[row], *bounds[row]) for row in rows]),
         lower=lower,
         upper=upper,
     )
@@ -110,3 +108,9 @@ def _bounds(match: re.Match[str], value: float) -> tuple[float, float]:
     if not lower < upper:
         raise InputError(f'the bounds in "{match[0]}" must be two numbers, the lower one first.')
     return lower, upper
+
+
+def _inside(value: float, lower: float, upper: float) -> float:
+    """The file's value if the bounds allow it; else their middle, or the only one."""
+    nearest = min(max(value, lower), upper)
+    return nearest if nearest == value or upper - lower == np.inf else (lower + upper) / 2
