@@ -1,0 +1,123 @@
+"""Equations as plain text, LaTeX and MathML; and those of the model itself."""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from epiopt.language.compiler import deep_trees
+from epiopt.pontryagin.formulas.algebra import Expr, name, reindex
+from epiopt.pontryagin.formulas.boxes import LINE, Box, break_lines, join
+from epiopt.pontryagin.formulas.letters import escape
+from epiopt.pontryagin.formulas.plain import plain, spaced
+from epiopt.pontryagin.formulas.statements import equals, phrase, rate
+from epiopt.pontryagin.formulas.typeset import Typesetter
+from epiopt.pontryagin.system import Members, System
+from epiopt.problem import Problem
+
+_INDENT = 2.5  # ems
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Equation:
+    """One statement. `kind` says what it is, such as "dynamics", "adjoint" or "law"."""
+
+    kind: str
+    _statement: Expr
+    _typesetter: Typesetter
+    _member: Members = field(default_factory=dict)  # what the statement's indices stand for
+
+    @cached_property
+    def text(self) -> str:
+        """One line, in the grammar of a problem file."""
+        with deep_trees():
+            return plain(self._formula)
+
+    @property
+    def latex(self) -> str:
+        """For math mode with amsmath. A long equation is an `aligned` of several lines."""
+        if len(self._lines[1]) == 1:
+            return " ".join(box.latex for box in (self._lines[0], *self._lines[1]))
+        return f"\\begin{{aligned}}\n{self._aligned}\n\\end{{aligned}}"
+
+    @property
+    def mathml(self) -> str:
+        """A whole `<math>` element. Browsers do not break its lines, so they come broken."""
+        left, (first, *rest) = self._lines
+        body = left.mathml + first.mathml
+        if rest:
+            cell = '<mtd style="text-align: left; padding: 0.2em 0">{}</mtd>'.format
+            indent = '<mspace width="1em"></mspace>'
+            rows = [(left.mathml, first.mathml), *(("", indent + line.mathml) for line in rest)]
+            table = "".join(f"<mtr>{cell(start)}{cell(line)}</mtr>" for start, line in rows)
+            body = f'<mtable displaystyle="true">{table}</mtable>'
+        return f'<math display="block"><mrow>{body}</mrow></math>'
+
+    @cached_property
+    def _formula(self) -> Expr:
+        return reindex(self._statement, self._member)
+
+    @property
+    def _aligned(self) -> str:
+        left, lines = self._lines
+        return f"{left.latex} &" + " \\\\\n  &\\quad ".join(line.latex for line in lines)
+
+    @cached_property
+    def _lines(self) -> tuple[Box, list[Box]]:
+        """A short left side, if there is one, and the lines that are aligned after it."""
+        with deep_trees():
+            boxes = self._typesetter.row(self._formula)
+            first, *rest = self._formula.args
+            left = self._typesetter.row(first)
+        if not rest or rest[0].op != "relation" or join(left).width > LINE / 4:
+            left = []
+        lines = break_lines(boxes[len(left) :], LINE - _INDENT - join(left).width)
+        return join(left), [join(line) for line in lines if any(box.latex for box in line)]
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def display(equations: Iterable[Equation]) -> str:
+    """A LaTeX display of several equations, which a page may break."""
+    rows = " \\\\\n".join(equation._aligned for equation in equations)
+    return f"\\begin{{align*}}\n{rows}\n\\end{{align*}}"
+
+
+def paragraph(sentence: Equation) -> str:
+    """A statement that is mostly words, for LaTeX's text mode."""
+    runs = itertools.groupby(sentence._formula.args, lambda part: part.op == "words")
+    pieces = (
+        escape(plain(phrase(*run)))
+        if wordy
+        else f"${join(sentence._typesetter.row(phrase(*run))).latex}$"
+        for wordy, run in runs
+    )
+    return spaced(pieces)
+
+
+def model_equations(problem: Problem) -> list[Equation]:
+    """The "dynamics", then each "definition" that they need, the "objective" and "constraint"s."""
+    with deep_trees():
+        system = System(problem)
+        lines = problem.document.lines
+        dynamics = [equals(rate(head), body) for head, body in system.dynamics()]
+        goal = name(system.fresh("J", "𝒥"))
+        objective = [
+            phrase(line.name, goal, "=", system.read(line, line.nodes[0]))
+            for line in lines["objective"]
+        ]
+        constraints = [
+            phrase(left, line.relation.replace("==", "="), right)
+            for line in lines["constraints"]
+            for left, right in [[system.read(line, node) for node in line.nodes]]
+        ]
+        needed = system.needed([*dynamics, *objective, *constraints])
+    kinds = {
+        "dynamics": dynamics,
+        "definition": [equals(*definition) for definition in needed],
+        "objective": objective,
+        "constraint": constraints,
+    }
+    typesetter = system.typesetter()
+    return [Equation(kind, x, typesetter) for kind, found in kinds.items() for x in found]

@@ -1,0 +1,81 @@
+"""Users' names and text in the characters that pdflatex has without further packages."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_LOWER = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega varphi varepsilon vartheta varrho varsigma"
+)
+_UPPER = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+GREEK = dict(
+    zip(f"{_LOWER} {_UPPER}".split(), "αβγδϵζηθικλμνξπρστυϕχψωφεϑϱςΓΔΘΛΞΠΣΥΦΨΩ", strict=True)
+)
+COMMANDS = {letter: rf"\{word}" for word, letter in GREEK.items()}
+COMMANDS |= {"µ": r"\mu", "ℋ": r"\mathcal{H}", "𝒥": r"\mathcal{J}"}
+
+_ESCAPES = {
+    **{sign: "\\" + sign for sign in "#$%&_{}"},
+    **{sign: f"${sign}$" for sign in "<>|"},
+    **{letter: f"${command}$" for letter, command in COMMANDS.items()},
+    **dict(zip("‘’“”–—−\u200c", ["`", "'", "``", "''", "--", "---", "$-$", ""], strict=True)),
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    '"': "''",
+    "ß": r"\ss{}",
+    "ø": r"\o{}",
+    "æ": r"\ae{}",
+    "ł": r"\l{}",
+}
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0308\u030c\u0327", "`'^~=\"vc", strict=True))
+
+
+def _native(char: str) -> str | None:
+    if char in _ESCAPES:
+        return _ESCAPES[char]
+    if char.isascii():
+        return char if char.isprintable() else " "
+    base, *marks = unicodedata.normalize("NFD", char)
+    if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    return None
+
+
+def _stand_in(char: str) -> str:
+    """An Arabic-script letter by the sound that opens its name, and any other by its code."""
+    if char.isdigit():
+        return str(unicodedata.digit(char))
+    sound = re.match(r"ARABIC LETTER (?:FARSI )?([AEIOU]|[^AEIOU]+)", unicodedata.name(char, ""))
+    return sound[1].lower() if sound else f"[U+{ord(char):04X}]"
+
+
+def escape(text: str) -> str:
+    """For LaTeX's text mode."""
+    return "".join(_stand_in(c) if (known := _native(c)) is None else known for c in text)
+
+
+def is_typesettable(text: str) -> bool:
+    return all(_native(char) is not None for char in text)
+
+
+def pieces(name: str) -> tuple[str, ...]:
+    """A letter and its subscripts: `beta_s` is β and s, and `u1` is u and 1."""
+    words = name.split("_")
+    if not all(words):
+        return (name,)
+    runs = (re.split(r"(?<=[^0-9])(?=[0-9]+$)", word) for word in words)
+    return tuple(GREEK.get(run, run) for word in runs for run in word)
+
+
+def look(name: str) -> str:
+    """Equal for two names that a reader could not tell apart once they are typeset."""
+    return unicodedata.normalize("NFKC", "_".join(pieces(name))) if name not in "ℋ𝒥" else name
+
+
+def lookalikes(names: Iterable[str]) -> frozenset[str]:
+    """The names to set as they are typed, since another has their look: `u_1` beside `u1`."""
+    ordered = sorted(set(names), key=lambda name: (len(name), name))
+    owners = {look(name): name for name in reversed(ordered)}
+    return frozenset(ordered) - set(owners.values())
