@@ -150,13 +150,13 @@ def test_a_workbook_is_read_from_the_sheet_that_has_the_column(tmp_path):
     book.active.append(["Version", 2])
     for title, name in (("Cases", "cases"), ("Deaths", "deaths")):
         sheet = book.create_sheet(title)
-        for row in (["Daily"], [], ["date", name], [datetime(2020, 1, 2), 1.234]):
+        for row in (["decimal=,"], [], ["date", name], [datetime(2020, 1, 2), 1.234]):
             sheet.append(row)
         sheet.append([datetime(2020, 1, 3), None])
-        sheet.append([datetime(2020, 1, 4), "5"])
+        sheet.append([datetime(2020, 1, 4), "5.000"])
     path = tmp_path / "book.xlsx"
     book.save(path)
-    assert read_series(path, "day", ["cases"]) == {"cases": ([0, 2], [1.234, 5])}
+    assert read_series(path, "day", ["cases"]) == {"cases": ([0, 2], [1.234, 5000])}
     assert list(read_series(f"{path}#Deaths", "day")) == ["deaths"]
     with pytest.raises(InputError, match="any of the sheets"):
         read_series(path, "day")

@@ -66,7 +66,7 @@ class _Run:
         self._grid = distinct(np.r_[times, model.breaks], times.max())
         self._segments = segments(Policy(self._grid, np.zeros((len(self._grid), model.u.numel()))))
         self._scale = np.full(self._matrix.numel(), np.abs(model.numbers.initial).max() or 1)
-        self._drained = list({flow.source for flow in model.flows} - {None})
+        self._drained = [flow.source for flow in model.flows if flow.source is not None]
 
     def __call__(self, scaled: Array, rtol: float) -> Array:
         start = call(self._initial, scaled)[0]

@@ -1,8 +1,9 @@
 """Dates in their common spellings, and the model time between them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
+from functools import lru_cache
 
 from epiopt.tables.cells import plain
 
@@ -31,7 +32,8 @@ _THREE_NUMBERS = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _WEEK = re.compile(r"(\d{4})-?w(\d\d?)(?:-?([1-7]))?")
 
 
-def date_readings(cell: str) -> dict[str, datetime]:
+@lru_cache(4096)  # a file of many countries repeats each date
+def date_readings(cell: str) -> Mapping[str, datetime]:
     """The cell's date under each order of day, month and year that makes it one."""
     if len(cell) > 60:
         return {}

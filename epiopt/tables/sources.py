@@ -50,7 +50,9 @@ def open_source(source: StrPath | Any, words: Collection[str]) -> Source:
     path, _, sheet = name.partition("#") if _names_sheet(name) else (name, "", "")
     content = read_bytes(path, MEGABYTES)
     if content.startswith(b"PK\x03\x04"):
-        return Source(name, _sheet_rows(content, path, sheet, words), {})
+        rows = _sheet_rows(content, path, sheet, words)
+        settings = _settings(" ".join(row.cells) for row in rows)
+        return Source(name, iter(rows), settings)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: an old or locked Excel file. Save it as .xlsx or as CSV.")
     if content.startswith(b"\x1f\x8b"):
@@ -84,12 +86,14 @@ def _code_page(content: bytes, words: Collection[str]) -> str:
     return max(_CODE_PAGES.split(), key=found)
 
 
+def _settings(lines: Iterable[str]) -> dict[str, str]:
+    found = filter(None, map(_SETTING.fullmatch, islice(lines, 10)))
+    return {match[1].lower(): match[2].lower() for match in found}
+
+
 def _text_source(name: str, lines: list[str]) -> Source:
-    settings = {}
-    for number, line in enumerate(lines[:10]):
-        if match := _SETTING.fullmatch(line):
-            settings[match[1].lower()] = match[2].lower()
-            lines[number] = ""
+    settings = _settings(lines)
+    lines[:10] = ["" if _SETTING.fullmatch(line) else line for line in lines[:10]]
     if "sep" not in settings:
         sample = list(islice(filter(str.strip, lines), HEAD))
         settings["sep"] = _separator(sample)
@@ -156,12 +160,12 @@ def _frame_rows(frame: Any) -> Iterator[Row]:
         yield Row(line, [_text(value) for value in values])
 
 
-def _sheet_rows(content: bytes, path: str, sheet: str, words: Collection[str]) -> Iterator[Row]:
+def _sheet_rows(content: bytes, path: str, sheet: str, words: Collection[str]) -> list[Row]:
     sheets = _workbook(content, path)
     if sheet:
         if sheet not in sheets:
             raise InputError(f'{path}: there is no sheet "{sheet}".{suggest(sheet, sheets)}')
-        return iter(sheets[sheet])
+        return sheets[sheet]
     wanted = {fold(word) for word in words}
 
     def merit(title: str) -> tuple[bool, int]:
@@ -175,7 +179,7 @@ def _sheet_rows(content: bytes, path: str, sheet: str, words: Collection[str]) -
             f"{path}: the table could be on any of the sheets {', '.join(best)}."
             f' Name one, as in "{path}#{best[0]}".'
         )
-    return iter(sheets[best[0]] if best else [])
+    return sheets[best[0]] if best else []
 
 
 def _workbook(content: bytes, path: str) -> dict[str, list[Row]]:

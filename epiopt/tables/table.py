@@ -48,13 +48,14 @@ class Table:
             raise self.error(self.header.line, f"there is no column {quote(name)}.{hint}")
         return found[0]
 
-    def cells(self, column: int) -> list[str]:
-        """The cells of a column that hold something."""
-        return [row.cells[column] for row in self.rows if not is_missing(row.cells[column])]
+    def sample(self, column: int) -> list[str]:
+        """The first cells of a column that hold something: enough to tell what kind it is."""
+        cells = (row.cells[column] for row in self.rows)
+        return list(islice((cell for cell in cells if cell and not is_missing(cell)), HEAD))
 
     def is_numeric(self, column: int) -> bool:
         """Whether the column is meant to hold numbers, even if some are mistyped."""
-        cells = self.cells(column)[:HEAD]
+        cells = self.sample(column)
         return bool(cells) and 2 * sum(bool(readings(cell)) for cell in cells) >= len(cells)
 
     def numbers(self, column: int) -> list[float | None]:
@@ -112,7 +113,7 @@ class Table:
         spans = {order: max(dates) - min(dates) for order, dates in columns.items()}
         if "ymd" in spans and any(spans[order] <= spans["ymd"] for order in spans.keys() - {"ymd"}):
             del columns["ymd"]  # a two-digit year comes first only if that draws the dates together
-        if "dmy" in columns and all(cell.count(".") >= 2 for cell in self.cells(column)):
+        if "dmy" in columns and all(cell.count(".") >= 2 for cell in self.sample(column)):
             columns.pop("mdy", None)  # no country writes month.day.year
         for row, *dates in zip(self.rows, *columns.values(), strict=True):
             if len(set(dates)) > 1:
@@ -202,7 +203,7 @@ def _rows_with(table: Table, rows: Iterable[Row], column: int, value: str) -> It
     for row in rows:
         cell = row.cells[column]
         if cell not in seen:
-            seen[cell] = fold(cell) == fold(value)
+            seen[cell] = fold(cell).rstrip(".") == fold(value).rstrip(".")
         if seen[cell]:
             yield row
     if not any(seen.values()):

@@ -9,7 +9,7 @@ from itertools import pairwise
 from epiopt.errors import InputError
 from epiopt.tables.cells import fold, is_missing, plain, quote, readings
 from epiopt.tables.dates import calendar_unit, date_readings, elapsed, from_serial, show_date
-from epiopt.tables.sources import HEAD, Row
+from epiopt.tables.sources import Row
 from epiopt.tables.table import Table, listed
 
 _DATE_NAME = re.compile(r"date|datum|fecha|تاریخ")
@@ -97,7 +97,7 @@ def timeline(
 
 
 def _holds_dates(table: Table, column: int) -> bool:
-    cells = table.cells(column)[:HEAD]
+    cells = table.sample(column)
     dates = [cell for cell in cells if date_readings(cell)]
     if all(map(readings, dates)):  # 20200131 may as well be a population
         return bool(dates) and len(dates) == len(cells)
@@ -108,11 +108,11 @@ def _time_column(table: Table, values: Collection[str]) -> int:
     """A column called t, else one of dates, else one named like a time, else the first."""
     names = [plain(name).lower() for name in table.names]
     taken = {fold(name) for name in values}
-    free = [k for k, name in enumerate(names) if fold(name) not in taken and table.cells(k)]
+    free = [k for k, name in enumerate(names) if fold(name) not in taken and table.sample(k)]
     if "t" in table.names and table.names.index("t") in free:
         return table.find("t")
     dated = [k for k in free if _holds_dates(table, k)]
-    varying = [k for k in free if len(set(table.cells(k))) > 1] or free
+    varying = [k for k in free if len(set(table.sample(k))) > 1] or free
     named_date = [k for k in varying if _DATE_NAME.search(names[k])]
     choices = [
         *(k for k in named_date if k in dated),
