@@ -140,6 +140,7 @@ class Model:
     outcomes: Mapping[str, Functional]
     breaks: tuple[float, ...]  # times at which a series jumps or bends
     left_out: tuple[int, ...] = ()  # controls that a strategy keeps at `off`
+    continuous: bool = False  # whether held controls may change at any time after all
     _cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -166,7 +167,7 @@ class Model:
         numbers = Numbers(*call(function, self.values))
         for control in self.left_out:
             numbers.lower[control] = numbers.upper[control] = numbers.off[control]
-        return numbers
+        return numbers._replace(hold=0 * numbers.hold) if self.continuous else numbers
 
     @property
     def horizon(self) -> float:

@@ -105,3 +105,33 @@ def break_times(model: Model, horizon: float) -> Array:
     """0, the horizon, and each time between at which a series, a window or a period changes."""
     held = [periods(model, control, horizon) for control in range(len(model.controls))]
     return distinct(np.r_[model.breaks, model.numbers.start, model.numbers.stop, *held], horizon)
+
+
+def departures(model: Model, policy: Policy) -> list[str]:
+    """A sentence for each control that leaves its bounds or its window, or is not held."""
+    numbers = model.numbers
+    policy = policy.with_rows(np.r_[numbers.start, numbers.stop])
+    real = np.diff(policy.times) > SAME_TIME * policy.horizon
+    times, first, last = policy.times[:-1][real], policy.values[:-1][real], policy.values[1:][real]
+    middles = (times + policy.times[1:][real]) / 2
+    lower, upper = bounds(model, middles)
+    slack = 1e-9 * np.abs(policy.values).max(axis=0, initial=0)
+    outside = (np.minimum(first, last) < lower - slack) | (np.maximum(first, last) > upper + slack)
+    found = []
+    for k, name in enumerate(model.controls):
+        if outside[:, k].any():
+            row = int(outside[:, k].argmax())
+            allowed = f"{lower[row, k]:g} to {upper[row, k]:g}"
+            found.append(f"{name} leaves its allowed range, {allowed}, after t = {times[row]:.6g}.")
+        edges = periods(model, k, policy.horizon)
+        if edges.size:
+            period = np.searchsorted(np.r_[edges, numbers.stop[k]], middles)
+            changes = np.abs(first[:, k] - last[:, k]) > slack[k]
+            changes[1:] |= (np.diff(period) == 0) & (np.abs(first[1:, k] - last[:-1, k]) > slack[k])
+            if changes.any():
+                found.append(
+                    f"{name} changes after t = {times[changes.argmax()]:.6g}, inside a period of "
+                    f"{numbers.hold[k]:g}. A plan is linear between its rows: to make a step, give "
+                    "two rows at the start of each period, the old value and then the new."
+                )
+    return found

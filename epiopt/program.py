@@ -23,7 +23,8 @@ from epiopt.numerics import Array, column, depends
 from epiopt.policy import Policy
 
 
-class Rows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Rows:
     """Expressions that must be at most zero, or exactly zero where `equal`."""
 
     values: ca.SX
@@ -89,10 +90,6 @@ class Candidate:
     converged: bool = True
     message: str = ""  # why it did not converge
     history: tuple[dict[str, float], ...] = ()  # per iteration, with "objective" as written
-
-
-class Stop(Exception):
-    """The time limit has passed, or the user has pressed Ctrl-C; the message says which."""
 
 
 @dataclass

@@ -11,8 +11,8 @@ from epiopt.policy import SAME_TIME
 from epiopt.pontryagin.hamiltonian import hamiltonian_of
 from epiopt.program import Multipliers, program_of
 from epiopt.simulation.dynamics import Undefined, segment_symbols, segments
-from epiopt.simulation.stepper import Stepper, StepFailure
-from epiopt.simulation.trajectory import Trajectory, three_points
+from epiopt.simulation.stepper import StepFailure, Stepper
+from epiopt.simulation.trajectory import Trajectory, standard_states, three_points
 
 
 class Extremal(NamedTuple):
@@ -55,18 +55,6 @@ class _Adjoint:
         )
 
 
-def standard_states(model: Model, trajectory: Trajectory) -> tuple[Array, Array, Array]:
-    """The standard form's states at the rows and between them, and its peaks."""
-    program = program_of(model)
-    integrals = [trajectory.aggregates[a.symbol.element_hash()] for a in program.integrals]
-    states = np.column_stack([trajectory.states[:, program.kept], *integrals])
-    middles = np.column_stack(
-        [trajectory.middles[:, program.kept], *((q[:-1] + q[1:]) / 2 for q in integrals)]
-    )
-    peaks = np.array([trajectory.aggregates[a.symbol.element_hash()][0] for a in program.peaks])
-    return states, middles, peaks
-
-
 def extremal(
     model: Model, trajectory: Trajectory, multipliers: Multipliers | None = None, rtol: float = 1e-7
 ) -> Extremal:
@@ -93,9 +81,11 @@ def extremal(
     inputs = np.insert(inputs, loaded + 1, jumps, axis=0)
 
     size = max(abs(trajectory.objective or 0), 1e-30) / (np.abs(states).max() or 1)
-    scale = np.full(len(final), 1e8 * size)  # costates pass through zero: no point in going finer
+    scale = np.full(len(final), size)
     try:
-        halves, starts = adjoint.stepper(final, inputs[::-1], np.r_[z, model.values], scale, rtol)
+        halves, starts = adjoint.stepper(
+            final, inputs[::-1], np.r_[z, model.values], scale, rtol, floor=1e-3
+        )
     except StepFailure as failure:
         when = inputs[::-1][len(failure.ends), 0]
         raise Undefined(f"the adjoint equations are undefined near t = {when:.6g}.") from None

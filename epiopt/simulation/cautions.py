@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from epiopt.model import Model
+from epiopt.model import Model, member_name
 from epiopt.numerics import Pointwise, column
 from epiopt.simulation.trajectory import Trajectory
 
@@ -18,8 +18,9 @@ def still_growing(model: Model, trajectory: Trajectory) -> list[str]:
     level = state[infected].sum()
     if level > 0 and rate * policy.horizon > 0.01 * level:
         return [
-            f"The epidemic is still growing at the horizon (t = {policy.horizon:.6g}), so the policy "
-            "may only be postponing it. Try a longer horizon, or a cost on the final infected."
+            f"The epidemic is still growing at the horizon (t = {policy.horizon:.6g}), so the "
+            "policy may only be postponing it. Try a longer horizon, or a cost on the final "
+            "infected."
         ]
     return []
 
@@ -43,11 +44,13 @@ def emptied_sources(model: Model, trajectory: Trajectory) -> list[str]:
             0, -states[row - 1 : row + 1, compartment], policy.times[row - 1 : row + 1]
         )
         if rates.max() > 0:
+            flow, labels = flows[int(rates.argmax())].name, model.compartments.labels[compartment]
+            indices = list("ijklmn"[: len(labels)])
+            every = member_name(model.compartments.bases[compartment], indices)
             found.append(
-                f'Flow "{flows[int(rates.argmax())].name}" empties {name} at t = {time:.4g} and goes '
-                f"on, so {name} turns negative. Make its rate fall to zero with {name}, or add the "
-                f'constraint "{model.compartments.bases[compartment]}'
-                f'{"[i]" if model.compartments.labels[compartment] else ""} >= 0".'
+                f'Flow "{flow}" empties {name} at t = {time:.4g} and goes on, so {name} turns '
+                f"negative. Make its rate fall to zero with {name}, or add the constraint "
+                f'"{every} >= 0".'
             )
         else:
             found.append(f"{name} turns negative at t = {time:.4g}: a flow into it is negative.")

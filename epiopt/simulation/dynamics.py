@@ -7,7 +7,7 @@ from epiopt.errors import EpioptError
 from epiopt.model import Functional, Model
 from epiopt.numerics import Array, Pointwise, column
 from epiopt.policy import Policy
-from epiopt.simulation.stepper import Stepper, StepFailure
+from epiopt.simulation.stepper import StepFailure, Stepper
 
 
 class Undefined(EpioptError):

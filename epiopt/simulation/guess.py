@@ -24,6 +24,33 @@ class Guess(NamedTuple):
     best: Trial
     trials: list[Trial]  # every constant policy under which the model is defined, best first
     span: Array  # each control's range, or for an unbounded one its natural size
+    rugged: bool = False  # whether the objective has a hump between no effort and full effort
+
+    @property
+    def size(self) -> float:
+        """The objective's size: that of the best trial at which it is not zero."""
+        return next(
+            (abs(t.trajectory.objective) for t in self.trials if t.trajectory.objective), 1.0
+        )
+
+    def others(self, model: Model) -> list[Trial]:
+        """Up to two further starts, each as far as can be from those before it."""
+        chosen = [self.best]
+        constant = [
+            trial
+            for trial in self.trials
+            if (np.abs(trial.levels) <= 1e3 * (self.span + np.abs(model.numbers.off))).all()
+        ]
+
+        def distance(trial: Trial) -> float:
+            apart = (np.abs(trial.levels - other.levels) / self.span for other in chosen)
+            return min(float(np.nan_to_num(gap, nan=1).sum()) for gap in apart)
+
+        while (
+            len(chosen) < 3 and constant and distance(farthest := max(constant, key=distance)) > 0.3
+        ):
+            chosen.append(farthest)
+        return chosen[1:]
 
 
 def merit(model: Model, trajectory: Trajectory) -> tuple[float, float]:
@@ -56,8 +83,14 @@ def best_constant_policy(model: Model, clock: Clock) -> Guess:
     bounded = np.isfinite(upper - lower)
     span = np.where(bounded, upper - lower, 0.0)
     for horizon in horizons:
-        for share in _SHARES:
-            attempt(np.where(bounded, lower, off) + share * span, horizon)
+        ray = {
+            share: attempt(np.where(bounded, lower, off) + share * span, horizon)
+            for share in _SHARES
+        }
+    rises = (
+        np.diff([merit(model, trial.trajectory)[1] for _, trial in sorted(ray.items()) if trial])
+        > 0
+    )
     for size in () if any(trials.values()) else (1.0, *_LADDER, -1.0):
         if attempt(np.where(bounded, lower + span / 2, off + size), horizons[0]):
             break
@@ -88,7 +121,9 @@ def best_constant_policy(model: Model, clock: Clock) -> Guess:
                 for share in (1.0, 0.1, 0.01):
                     attempt(np.where(unsized, off - share * size, levels), horizon)
     found = ranked()
-    return Guess(found[0], found, np.where(span > 0, span, 1.0))
+    return Guess(
+        found[0], found, np.where(span > 0, span, 1.0), bool((rises[:-1] & ~rises[1:]).any())
+    )
 
 
 def _natural_size(model: Model, ladder: list[Trial | None]) -> float:

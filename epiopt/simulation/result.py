@@ -1,7 +1,7 @@
 """`simulate`: run a model under a given policy, and present the run."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -9,9 +9,12 @@ from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table
 from epiopt.files import StrPath
 from epiopt.model import Model
+from epiopt.policy import departures
 from epiopt.problem import Problem, load
+from epiopt.ranges import Vary
 from epiopt.simulation.cautions import emptied_sources, still_growing
-from epiopt.simulation.plans import as_policy, departures
+from epiopt.simulation.overlay import Overlay, overlay
+from epiopt.simulation.plans import as_policy
 from epiopt.simulation.trajectory import Trajectory, run
 
 if TYPE_CHECKING:
@@ -99,16 +102,25 @@ class Simulation(Result):
         return figures
 
 
-def simulate(problem: Problem | StrPath, policy: Any = None) -> Simulation:
+@overload
+def simulate(problem: Problem | StrPath, policy: Any = None) -> Simulation: ...
+@overload
+def simulate(problem: Problem | StrPath, policy: Any = None, *, vary: Vary) -> Overlay: ...
+def simulate(
+    problem: Problem | StrPath, policy: Any = None, *, vary: Vary | None = None
+) -> Simulation | Overlay:
     """Run the model, with every control at `off` unless a policy is given.
 
     A policy is the path of a CSV, a DataFrame with a column `t`, a Solution, or a dictionary of
-    constant levels. Controls that it does not name stay at `off`.
+    constant levels. Controls that it does not name stay at `off`. `vary`, such as
+    "beta=0.2:0.6:5", overlays a run for each value.
     """
     problem = load(problem)
+    if vary:
+        return overlay(problem, vary, lambda varied: simulate(varied, policy))
     plan = as_policy(problem, policy)
     trajectory = run(problem.model, plan)
-    warnings = [*departures(problem, plan), *emptied_sources(problem.model, trajectory)]
+    warnings = [*departures(problem.model, plan), *emptied_sources(problem.model, trajectory)]
     if policy is not None:
         warnings += still_growing(problem.model, trajectory)
     return Simulation(problem, trajectory, tuple(warnings))

@@ -6,7 +6,6 @@ import numpy as np
 from epiopt.numerics import Array, call
 
 CHUNK = 32  # segments per call: one compiled integrator then serves any number of them
-LARGE = 40  # from this many states, factorising at each step costs more than trying without
 
 
 class StepFailure(Exception):
@@ -20,9 +19,9 @@ class StepFailure(Exception):
 class Stepper:
     """Solves dy/ds = slope(y, s, inputs, p) for s from 0 to 1, segment after segment.
 
-    The integrator restarts on each segment, so it never steps across a jump or a kink. It is an
-    L-stable Rosenbrock method of order 5. An explicit Runge-Kutta pair takes over where the
-    Jacobian does not exist, as for sqrt(I) at I = 0, and goes first on large systems.
+    The integrator restarts on each segment, so it never steps across a jump or a kink. It switches
+    for stiffness: an explicit Runge-Kutta pair runs until it needs too many steps, and an L-stable
+    Rosenbrock method of order 5 then takes over.
     """
 
     def __init__(self, y: ca.SX, s: ca.SX, inputs: ca.SX, p: ca.SX, slope: ca.SX) -> None:
@@ -40,37 +39,49 @@ class Stepper:
         self._integrators: dict[tuple[str, float, float, int], ca.Function] = {}
 
     def __call__(
-        self, start: Array, inputs: Array, p: Array, scale: Array, rtol: float, effort: int = 2
+        self,
+        start: Array,
+        inputs: Array,
+        p: Array,
+        scale: Array,
+        rtol: float,
+        effort: int = 2,
+        floor: float = 1e-100,
     ) -> tuple[Array, Array]:
         """The state at the middle and at the end of each segment, one row of `inputs` each.
 
-        The slope must vanish for a row of zeros. `scale` is each state's size: errors below a
-        tiny share of it are ignored. A lower `effort` gives up sooner.
+        The slope must vanish for a row of zeros. An epidemic can regrow from almost nothing, so
+        errors are relative to each state's present size, down to `floor` times its `scale`; only
+        where rounding forbids that are they relative to the scale. A lower `effort` gives up sooner.
         """
-        # An epidemic can regrow from almost nothing, so the error is relative far below the scale.
-        ladder = [("rosenbrock", 1e-20, 3000), ("erk", 1e-20, 300)]
-        if self.size >= LARGE:
-            ladder.reverse()
-        if effort > 1:
-            ladder += [("rosenbrock", 1e-3 * rtol, 20_000), ("erk", 1e-3 * rtol, 20_000)]
-        states = [start[None] / scale]
+        ladder = [("erk", 60, True), ("rosenbrock", 600, True)]
+        last_resorts = [("rosenbrock", 3000, False), ("erk", 3000, False)][: 2 * effort - 1]
+        path = [start[None]]
         for first in range(0, len(inputs), CHUNK):
-            chunk = inputs[first : first + CHUNK]
+            chunk, state = inputs[first : first + CHUNK], path[-1][-1]
             padded = np.zeros((CHUNK, 1 + inputs.shape[1]))
             padded[:, 0], padded[: len(chunk), 1:] = np.arange(CHUNK), chunk
-            for method, atol, steps in ladder:
-                integrator = self._integrator(method, rtol, atol, steps)
+            present = np.maximum(
+                np.abs(state), np.where(state == 0, max(floor, 1e-8), floor) * scale
+            )
+            for method, steps, relative in (*ladder, *last_resorts):
+                size = present if relative else np.maximum(present, scale)
+                integrator = self._integrator(method, rtol, 1e-3 * rtol, steps)
                 try:
-                    found = call(integrator, states[-1][-1], None, np.r_[scale, p], padded)[0]
+                    found = call(integrator, state / size, None, np.concatenate([size, p]), padded)[
+                        0
+                    ]
                 except RuntimeError:
                     continue
                 if np.isfinite(found).all():
-                    states.append(found.reshape(-1, self.size)[: 2 * len(chunk)])
+                    path.append(found.reshape(-1, self.size)[: 2 * len(chunk)] * size)
+                    if method != ladder[0][0]:
+                        ladder.reverse()
                     break
             else:
-                raise StepFailure(np.vstack(states)[2::2] * scale)
-        path = np.vstack(states) * scale
-        return path[1::2], path[2::2]
+                raise StepFailure(np.vstack(path)[2::2])
+        states = np.vstack(path)
+        return states[1::2], states[2::2]
 
     def _integrator(self, method: str, rtol: float, atol: float, steps: int) -> ca.Function:
         key = (method, rtol, atol, steps)

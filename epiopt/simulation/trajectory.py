@@ -9,6 +9,7 @@ import numpy as np
 from epiopt.model import Model
 from epiopt.numerics import Array, Pointwise, column
 from epiopt.policy import Policy, distinct, subdivide
+from epiopt.program import program_of
 from epiopt.simulation.dynamics import Dynamics, Undefined, dynamics_of, just_after
 from epiopt.simulation.stepper import CHUNK, StepFailure
 
@@ -65,6 +66,18 @@ def three_points(policy: Policy, states: Array, middles: Array) -> tuple[Array, 
             3 * len(middles), -1
         ),
     )
+
+
+def standard_states(model: Model, trajectory: Trajectory) -> tuple[Array, Array, Array]:
+    """The standard form's states at the rows and between them, and its peaks."""
+    program = program_of(model)
+    integrals = [trajectory.aggregates[a.symbol.element_hash()] for a in program.integrals]
+    states = np.column_stack([trajectory.states[:, program.kept], *integrals])
+    middles = np.column_stack(
+        [trajectory.middles[:, program.kept], *((q[:-1] + q[1:]) / 2 for q in integrals)]
+    )
+    peaks = np.array([trajectory.aggregates[a.symbol.element_hash()][0] for a in program.peaks])
+    return states, middles, peaks
 
 
 def run(model: Model, policy: Policy, *, rtol: float = 1e-9, rows: int = 192) -> Trajectory:

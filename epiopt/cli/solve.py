@@ -1,0 +1,31 @@
+import argparse
+from typing import Any
+
+import epiopt
+from epiopt.cli.options import add_accuracy, add_problem, load_problem
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem(parser)
+    parser.add_argument("--only", metavar="U1,U2", help="use these controls; the rest stay off")
+    add_accuracy(parser)
+    parser.add_argument(
+        "--method", choices=("collocation", "sweep"), help="default: whichever suits"
+    )
+    parser.add_argument(
+        "--backend",
+        choices=("casadi", "cyipopt", "pyomo"),
+        default="casadi",
+        help="how collocation reaches IPOPT",
+    )
+
+
+def run(options: argparse.Namespace) -> Any:
+    return epiopt.solve(
+        load_problem(options),
+        only=options.only,
+        tol=options.tol,
+        time_limit=options.time_limit,
+        method=options.method,
+        backend=options.backend,
+    )

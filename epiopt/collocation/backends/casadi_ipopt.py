@@ -1,0 +1,63 @@
+"""IPOPT as CasADi ships it."""
+
+from typing import Any
+
+import casadi as ca
+
+from epiopt.collocation.backends.settings import ipopt_options
+from epiopt.collocation.task import Iterate, Task
+from epiopt.collocation.transcription import Transcription
+from epiopt.program import Clock
+
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+
+
+class Watch(ca.Callback):
+    """Stops IPOPT at the end of the iteration in which the clock expires."""
+
+    def __init__(self, clock: Clock) -> None:
+        ca.Callback.__init__(self)
+        self.clock = clock
+        self.construct("watch", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, _: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        return [int(self.clock.expired)]
+
+
+def missing() -> None:
+    return None
+
+
+def solve(task: Task, start: Iterate) -> Iterate:
+    problem, watch = Transcription(task, start), Watch(task.clock)
+    derivatives = {name: f for name, f in problem.functions.items() if name != "nlp"}
+    options = {
+        **derivatives,
+        "ipopt": ipopt_options(task, start),
+        "iteration_callback": watch,
+        "print_time": False,
+        "show_eval_warnings": False,
+        "no_nlp_grad": True,
+        "calc_lam_p": False,
+        "inputs_check": False,
+    }
+    solver = ca.nlpsol("collocation", "ipopt", problem.functions["nlp"], options)
+    found = solver(
+        x0=problem.start,
+        lbx=problem.lower,
+        ubx=problem.upper,
+        lbg=problem.row_lower,
+        ubg=0,
+        lam_g0=problem.multipliers,
+        lam_x0=0 if start.failure else problem.bound_multipliers(),
+    )
+    stats = solver.stats()
+    failure = "" if stats["return_status"] in _SOLVED else stats["return_status"]
+    w, multipliers = found["x"].full().ravel(), found["lam_g"].full().ravel()
+    return problem.iterate(w, multipliers, failure, stats["iter_count"])

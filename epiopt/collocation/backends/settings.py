@@ -1,0 +1,40 @@
+"""IPOPT's settings, the same through every binding."""
+
+from typing import Any
+
+from epiopt.collocation.task import Iterate, Task
+
+
+def ipopt_options(task: Task, start: Iterate) -> dict[str, Any]:
+    tol = min(1e-8, max(1e-2 * task.tol, 1e-11))
+    options = {
+        "print_level": 0,
+        "sb": "yes",
+        "option_file_name": "",  # a stray ipopt.opt in the user's folder must change nothing
+        "tol": tol,
+        "compl_inf_tol": tol,
+        "constr_viol_tol": tol,
+        "dual_inf_tol": 1e3,
+        "acceptable_tol": 1e2 * tol,
+        "acceptable_iter": 5,
+        "max_iter": 300,
+        "diverging_iterates_tol": 1e12,
+        "nlp_scaling_method": "none",  # the program is scaled already
+        "bound_relax_factor": 0.0,  # a control just above 1 would make infection negative
+        "mumps_permuting_scaling": 0,  # its default can take minutes over one factorisation
+        "mu_strategy": "adaptive",
+        "mu_min": 1e-3 * tol,
+        "bound_push": 1e-3,
+        "bound_frac": 1e-3,
+    }
+    if not start.failure:
+        options["warm_start_init_point"] = "yes"
+        for push in (
+            "bound_push",
+            "bound_frac",
+            "slack_bound_push",
+            "slack_bound_frac",
+            "mult_bound_push",
+        ):
+            options[f"warm_start_{push}"] = 1e-5
+    return options

@@ -1,0 +1,267 @@
+"""The solution between the nodes, and from it the policy that is exported."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from epiopt.collocation import scheme
+from epiopt.collocation.mesh import Form
+from epiopt.collocation.scheme import STAGES
+from epiopt.collocation.task import Iterate, Task
+from epiopt.numerics import Array, Pointwise, depends
+from epiopt.policy import Policy, bounds, distinct, subdivide
+from epiopt.program import Candidate, Multipliers, Program
+
+_SAMPLES = np.linspace(0, 1, 17)
+
+
+def _conditions(program: Program) -> Pointwise:
+    """The slope and curvature, in each control, of the Lagrangian's density."""
+    costate, prices = (
+        ca.SX.sym("costate", program.x.numel()),
+        ca.SX.sym("prices", len(program.path)),
+    )
+    density = program.running + ca.dot(costate, program.rhs) + ca.dot(prices, program.path.values)
+    bend, slope = ca.hessian(density, program.u)
+    inputs = [*program.inputs[:-1], costate, prices, program.p]
+    return Pointwise(inputs, [slope, ca.diag(bend) if bend.numel() > 1 else bend])
+
+
+def _mixed_rows(program: Program) -> tuple[Array, Array, Pointwise]:
+    """The path rows that involve controls; where their slopes are not zero; both as a function."""
+    rows = np.array(
+        [k for k in range(len(program.path)) if depends(program.path.values[k], program.u).any()],
+        int,
+    )
+    values = program.path.values[rows.tolist()]
+    slopes = ca.jacobian(values, program.u)
+    return (
+        rows,
+        np.array(slopes.sparsity().get_triplet(), int),
+        Pointwise(program.inputs, [values, slopes.nz[:]]),
+    )
+
+
+class Curves:
+    """States, costates and controls as functions of time, from a solved program."""
+
+    def __init__(self, task: Task, point: Iterate) -> None:
+        self.task, self.point, self.mesh = task, point, point.mesh
+        self.lower, self.upper = bounds(task.model, self.mesh.middles)
+        scales, weights = task.scales, point.weights
+        self.slope, self.bend = self.conditions(
+            scheme.node_times(self.mesh.edges),
+            point.states[1:],
+            point.controls,
+            point.costates,
+            point.masses / weights[:, None],
+        )
+        # An interior-point method leaves every row a small multiplier; active ones stand out.
+        density = np.abs(point.masses) * scales.path / weights[:, None] * self.mesh.edges[-1]
+        self.binding = density > 1e-5 * scales.variation
+        self.active = self.binding.reshape(len(self.mesh), STAGES, -1).any(axis=1)
+
+    def conditions(
+        self, t: Array, x: Array, u: Array, costate: Array, prices: Array
+    ) -> list[Array]:
+        function = self.task.cached("conditions", _conditions)
+        return function(t, x, u, self.peaks(len(t)), costate, prices, self.task.model.values)
+
+    def peaks(self, count: int) -> Array:
+        return np.tile(self.point.peaks, (count, 1))
+
+    @cached_property
+    def costate_pieces(self) -> Array:
+        """At an edge the multipliers give the costate to the full order: use that on both sides."""
+        pieces = self.point.pieces(self.point.costates)
+        smooth = np.flatnonzero(~self.active[:-1].any(axis=1))
+        pieces[smooth, -1] = pieces[smooth + 1, 0]
+        if not self.active[-1].any():
+            program = self.task.program
+            closing = program.terminal + ca.dot(ca.SX(self.point.prices), program.end.values)
+            final = Pointwise(program.inputs, [ca.gradient(closing, program.x)])
+            last = (self.mesh.edges[-1:], self.point.states[-1], self.point.controls[-1])
+            pieces[-1, -1] = final(*last, self.point.peaks, self.task.model.values)[0][0]
+        return pieces
+
+    @cached_property
+    def wishes(self) -> Array:
+        """The controls at the nodes, carried past a bound that holds them back.
+
+        This is the max/min law before clipping. It is smooth where the control has a kink, so
+        interpolating it, and clipping after, keeps the kink sharp.
+        """
+        controls, span = self.point.controls, self.task.scales.controls
+        lower, upper, forms = (
+            np.repeat(a, STAGES, axis=0) for a in (self.lower, self.upper, self.mesh.forms)
+        )
+        index = self.mesh.unknowns(self.task.model).index + 1
+        weights = self.point.weights[:, None]
+        slope, bend = (
+            np.bincount(index.ravel(), (a * weights).ravel())[index]
+            for a in (self.slope, self.bend)
+        )
+        gentle = 1e-2 * self.task.scales.variation / span**2 * weights / self.mesh.edges[-1]
+        with np.errstate(all="ignore"):
+            wish = np.nan_to_num(controls - slope / np.where(bend > 0, bend, gentle))
+        low, high = controls - lower < 2e-3 * span, upper - controls < 2e-3 * span
+        resting = (forms < Form.LOWER) & ((low & (wish <= lower)) | (high & (wish >= upper)))
+        wish = np.where((forms == Form.NODAL) & (bend > 0), wish, wish.clip(lower, upper))
+        controls = np.where(controls - lower < 1e-9 * span, lower, controls)
+        controls = np.where(upper - controls < 1e-9 * span, upper, controls)
+        return np.where(resting, wish.clip(lower - 3 * span, upper + 3 * span), controls)
+
+    @cached_property
+    def control_pieces(self) -> Array:
+        pieces = self.point.pieces(self.wishes, self.mesh.joined)
+        inner = pieces[:, 1:]
+        flat = (self.mesh.forms > Form.SMOOTH) | (inner >= self.upper[:, None]).all(axis=1)
+        flat |= (inner <= self.lower[:, None]).all(axis=1)
+        entering = self.mesh.joined & (pieces[:, 0] > self.lower) & (pieces[:, 0] < self.upper)
+        # Far beyond a bound the curve is steep, and its wiggles must not come back inside.
+        far = np.where(inner[:, -1] >= self.upper, np.inf, -np.inf).clip(
+            self.lower - self.task.scales.controls, self.upper + self.task.scales.controls
+        )
+        level = np.where(self.mesh.forms > Form.SMOOTH, inner[:, -1], far)
+        return np.where((flat & ~entering)[:, None], level[:, None], pieces)
+
+    def controls(self, interval: Array, share: Array) -> Array:
+        pieces = self.control_pieces
+        values = (
+            scheme.evaluate(pieces - pieces[:, -1:], interval, scheme.basis(share))
+            + pieces[interval, -1]
+        )
+        return values.clip(self.lower[interval], self.upper[interval])
+
+    @cached_property
+    def kinks(self) -> tuple[Array, Array]:
+        """The times at which a control meets a bound inside an interval, and which control."""
+        samples = scheme.basis(_SAMPLES) @ self.control_pieces
+        times, controls = [], []
+        for bound in (self.lower, self.upper):
+            gap = (samples - bound[:, None]).clip(-1e300, 1e300)
+            clear = 1e-7 * self.task.scales.controls
+            crosses = (gap[:, :-1] < 0) != (gap[:, 1:] < 0)
+            crosses &= ((gap.min(axis=1) < -clear) & (gap.max(axis=1) > clear))[:, None]
+            interval, sample, control = np.nonzero(crosses)
+            before, after = gap[interval, sample, control], gap[interval, sample + 1, control]
+            share = _SAMPLES[sample] + _SAMPLES[1] * before / (before - after)
+            times.append(self.mesh.edges[interval] + share * self.mesh.lengths[interval])
+            controls.append(control)
+        return np.concatenate(times), np.concatenate(controls)
+
+    @cached_property
+    def segments(self) -> tuple[Array, Array, Array]:
+        """The policy's rows, and the controls at both ends of each segment between them."""
+        mesh, span, program = self.mesh, self.task.scales.controls, self.task.program
+        samples = (scheme.basis(_SAMPLES[::4]) @ self.control_pieces).clip(
+            self.lower[:, None], self.upper[:, None]
+        )
+        bend = 8 * np.abs(np.diff(samples, 2, axis=1)).max(axis=1, initial=0) / 4
+        size = np.minimum(span, np.maximum(np.abs(samples).max(axis=(0, 1)), 1e-6 * span))
+        fine = (0.05 if len(program.path) else 0.3) * self.task.tol**0.5
+        parts = np.sqrt((bend / (fine * size)).max(axis=1, initial=0)).clip(1, 24)
+        nodes = scheme.node_times(mesh.edges)[self.binding.any(axis=1)]
+        rows = np.r_[subdivide(mesh.edges, parts), self.kinks[0], nodes]
+        rows = np.union1d(mesh.edges, _apart(distinct(rows, mesh.edges[-1]), mesh.edges))
+        interval, _ = scheme.locate(mesh.edges, (rows[:-1] + rows[1:]) / 2)
+        first, last = (
+            (ends - mesh.edges[interval]) / mesh.lengths[interval] for ends in (rows[:-1], rows[1:])
+        )
+        starts, middles, ends = (
+            self.controls(interval, s) for s in (first, (first + last) / 2, last)
+        )
+        lower, upper = self.lower[interval], self.upper[interval]
+
+        # Chords cut the corners of a curve. Moving the rows out keeps the area under it.
+        lengths = np.diff(rows)[:, None]
+        missing = 2 / 3 * (middles - (starts + ends) / 2) * lengths
+        joined = np.abs(starts[1:] - ends[:-1]) <= np.where(
+            mesh.forms[interval[1:]] <= Form.SMOOTH, 1e-5 * size, 0
+        )
+        joined &= (mesh.forms[interval[:-1]] <= Form.SMOOTH) | (starts[1:] == ends[:-1])
+        shared = (missing[:-1] + missing[1:]) / (lengths[:-1] + lengths[1:])
+        shifts = np.array([missing / lengths, missing / lengths])
+        shifts[0, 1:], shifts[1, :-1] = (
+            np.where(joined, shared, shifts[0, 1:]),
+            np.where(joined, shared, shifts[1, :-1]),
+        )
+        values = np.array([starts, ends])
+        free = (values > lower + 1e-6 * size) & (values < upper - 1e-6 * size)
+        snapped = np.where(values - lower < upper - values, lower, upper)
+        curved = mesh.forms[interval] <= Form.SMOOTH
+        values = np.where(curved, np.where(free, values + shifts, snapped), values).clip(
+            lower, upper
+        )
+        for side, share in enumerate((first, last)):
+            values[side] = self._projected(interval, share, values[side])
+        joined &= np.abs(values[0, 1:] - values[1, :-1]) <= 2e-5 * size
+        values[0, 1:] = np.where(joined, values[1, :-1].clip(lower[1:], upper[1:]), values[0, 1:])
+        return rows, values[0], values[1]
+
+    def _projected(self, interval: Array, share: Array, controls: Array) -> Array:
+        """Controls moved back onto the limits that involve them, such as doses per day.
+
+        Such a limit holds at the nodes; without this, it would be passed between them wherever
+        one control hands over to another.
+        """
+        if not len(self.task.program.path):
+            return controls
+        rows, (row_of, control_of), function = self.task.cached("mixed rows", _mixed_rows)
+        mesh, span = self.mesh, self.task.scales.controls
+        times = mesh.edges[interval] + share.clip(1e-9, 1) * mesh.lengths[interval]
+        states = scheme.evaluate(self.point.state_pieces, interval, scheme.basis(share))
+        lower, upper = self.lower[interval], self.upper[interval]
+        tight = (
+            self.binding.reshape(len(mesh), STAGES, -1).all(axis=1) | self.task.program.path.equal
+        )
+        curved = mesh.forms[interval] <= Form.SMOOTH
+        for _ in range(4 if len(rows) else 0):
+            values, slopes = function(
+                times, states, controls, self.peaks(len(times)), self.task.model.values
+            )
+            excess = np.where(tight[interval][:, rows], values, values.clip(0))
+            inside = (controls > lower) & (controls < upper)
+            step = np.zeros_like(controls)
+            for row in np.flatnonzero(excess.any(axis=0)):
+                own, slope = control_of[row_of == row], slopes[:, row_of == row]
+                pull = excess[:, row, None] * slope
+                room = np.where(pull > 0, (controls - lower)[:, own], (upper - controls)[:, own])
+                movable = curved[:, own] & (inside[:, own] | (excess[:, row, None] > 0))
+                weight = (
+                    movable
+                    * np.minimum(room, span[own])
+                    * np.where(inside[:, own], 1, 1e-6)
+                    * span[own]
+                )
+                total = (weight * slope**2).sum(axis=1, keepdims=True)
+                step[:, own] -= np.divide(
+                    weight * pull, total, out=np.zeros_like(pull), where=total > 0
+                )
+            controls = (controls + np.nan_to_num(step)).clip(lower, upper)
+        return controls
+
+    def candidate(self) -> Candidate:
+        point, edges = self.point, self.mesh.edges
+        times = subdivide(edges, 16 if point.states.shape[1] < 50 else 4)
+        interval, share = scheme.locate(edges, times)
+        masses = np.where(self.binding, point.masses, 0)
+        acts = masses.any(axis=1)
+        return Candidate(
+            policy=Policy.of_segments(*self.segments),
+            objective=point.objective,
+            costate_times=times,
+            costates=scheme.evaluate(self.costate_pieces, interval, scheme.basis(share)),
+            multipliers=Multipliers(
+                point.prices, scheme.node_times(edges)[acts], masses[acts], edges
+            ),
+            converged=not point.failure,
+            message=point.failure,
+        )
+
+
+def _apart(times: Array, edges: Array) -> Array:
+    """Those of the times that do not all but coincide with an edge."""
+    _, share = scheme.locate(edges, times)
+    return times[(share > 1e-6) & (share < 1 - 1e-6)]

@@ -1,0 +1,77 @@
+"""Holding a control at a bound from which the slightest step makes the model explode.
+
+No mesh can follow such growth, and the program would exploit that: it would drop the control and
+miss the outbreak that follows. So the control is pinned, and let go only on those intervals where
+its switching function asks for it.
+"""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from epiopt.collocation.mesh import Form, Mesh
+from epiopt.collocation.refinement import Errors
+from epiopt.collocation.task import Task
+from epiopt.numerics import Array, Pointwise
+from epiopt.program import Program
+from epiopt.simulation.guess import Trial
+from epiopt.simulation.trajectory import standard_states
+
+EXPLOSIVE = 2000  # e-foldings over the horizon, a tenth of the way off the bound
+
+
+def _jacobian(program: Program) -> Pointwise:
+    return Pointwise(
+        [program.t, program.x, program.u, program.p], [ca.jacobian(program.rhs, program.x)]
+    )
+
+
+def on_bounds(task: Task, trial: Trial) -> Array:
+    numbers = task.model.numbers
+    return (numbers.lower < numbers.upper) & (
+        (trial.levels == numbers.lower) | (trial.levels == numbers.upper)
+    )
+
+
+def explosive(task: Task, trial: Trial) -> Array:
+    """Which controls rest, in this constant policy, on a bound of that kind."""
+    model, run, sizes = task.model, trial.trajectory, task.scales.states
+    rows = np.searchsorted(run.times, run.times[-1] * np.array([0, 0.5, 1])).clip(
+        0, len(run.times) - 1
+    )
+    states, bases = standard_states(model, run)[0][rows], np.array(model.controls.bases)
+    inwards = np.where(trial.levels == model.numbers.upper, -0.1, 0.1) * task.scales.controls
+    resting, found = on_bounds(task, trial), np.zeros(len(bases), bool)
+    for base in set(bases[resting]):
+        chosen = resting & (bases == base)
+        controls = np.tile(trial.levels + chosen * inwards, (len(rows), 1))
+        flat = task.cached("jacobian", _jacobian)(run.times[rows], states, controls, model.values)[
+            0
+        ]
+        growth = (
+            np.nan_to_num(flat, posinf=0, neginf=0).reshape(-1, len(sizes), len(sizes))
+            * run.times[-1]
+        )
+        if (
+            np.abs(growth).sum(axis=1).max() > EXPLOSIVE
+            and np.linalg.eigvals(growth).real.max() > EXPLOSIVE
+        ):
+            found |= chosen
+    return found
+
+
+def pinned(task: Task, mesh: Mesh, trial: Trial, controls: Array) -> Mesh:
+    bound = np.where(trial.levels == task.model.numbers.upper, Form.UPPER, Form.LOWER)
+    return replace(mesh, forms=np.where(controls & (mesh.forms < Form.LOWER), bound, mesh.forms))
+
+
+def released(task: Task, mesh: Mesh, errors: Errors, controls: Array) -> Mesh | None:
+    """The mesh without the pins that cost too much; None if together they cost little."""
+    costs = errors.pins * (controls & (task.model.numbers.hold == 0))
+    if costs.sum() <= 1:
+        return None
+    ordered = np.sort(costs.ravel())
+    threshold = ordered[np.searchsorted(np.cumsum(ordered), 0.3)]
+    free = np.where(task.program.linear, Form.CONSTANT, Form.NODAL)
+    return replace(mesh, forms=np.where(costs >= threshold, free, mesh.forms))

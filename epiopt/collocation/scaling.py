@@ -1,0 +1,128 @@
+"""Sizes and a first point, both read off the runs of constant policies."""
+
+import casadi as ca
+import numpy as np
+
+from epiopt.collocation import scheme
+from epiopt.collocation.mesh import Mesh
+from epiopt.collocation.task import Iterate, Scales, Task
+from epiopt.model import Model
+from epiopt.numerics import Array, Pointwise, depends
+from epiopt.policy import interpolate
+from epiopt.program import Program, program_of
+from epiopt.simulation.guess import Guess
+from epiopt.simulation.trajectory import Trajectory, standard_states
+
+GUARD = 0.02  # how far below zero, for its size, a compartment may stray on the way to a solution
+
+
+def _sizes(values: Array, fallback: Array | float = 1.0) -> Array:
+    sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0, initial=0)
+    return np.where(sizes > 0, sizes, fallback)
+
+
+def scales_of(model: Model, guess: Guess) -> Scales:
+    program, best = program_of(model), guess.best.trajectory
+    runs = [standard_states(model, trial.trajectory) for trial in guess.trials[:8]]
+    states, _, peaks = runs[0]
+    anywhere = _sizes(np.vstack([run[0] for run in runs]), np.abs(states).max() or 1.0)
+    sizes = np.maximum(_sizes(states, anywhere), 1e-3 * anywhere)
+    peak_sizes = _sizes(peaks[None], _sizes(np.array([run[2] for run in runs])))
+    limits = np.array([c.scale for c in best.constraints.values()])
+    path = np.r_[limits[program.path.constraint[program.path.constraint >= 0]], peak_sizes]
+
+    def build() -> Pointwise:
+        bend = ca.hessian(program.running, program.u)[0]
+        return Pointwise(
+            program.inputs,
+            [ca.diag(bend) if bend.numel() > 1 else bend, program.rhs, program.path.values],
+        )
+
+    probe = model.cached("probe", build)
+    times, controls = best.times, best.policy.values
+    bends, _, rows = probe(
+        times, states, controls, np.zeros((len(times), len(peaks))), model.values
+    )
+    values = np.array([trial.trajectory.objective for trial in guess.trials], float)
+    objective = guess.size
+    differences = np.abs(values - values[0])
+    variation = min(objective, differences.max() or objective)
+    costs = np.median(np.nan_to_num(bends, posinf=0), axis=0) * guess.span**2 * times[-1]
+    weakest = costs[(costs > 0) & (model.numbers.lower < model.numbers.upper)].min(
+        initial=variation
+    )
+    # A peak is at least its value at t = 0, where there is no node.
+    at_start = [not depends(peak.body, program.u).any() for peak in program.peaks]
+    return Scales(
+        states=sizes,
+        floors=_floors(model, probe, best, sizes, guess),
+        controls=guess.span,
+        peaks=peak_sizes,
+        peak_floors=np.where(at_start, rows[0, len(path) - len(peaks) :], -np.inf),
+        path=path,
+        end=limits[program.end.constraint],
+        objective=objective,
+        variation=max(weakest, 1e-5 * variation),
+    )
+
+
+def _floors(model: Model, probe: Pointwise, run: Trajectory, sizes: Array, guess: Guess) -> Array:
+    """Guards for the states that the model itself keeps non-negative, and for no others.
+
+    A guard is never active at an accurate solution. It sits at zero itself only where the model
+    is undefined below that.
+    """
+    states, _, peaks = standard_states(model, run)
+    size, numbers = len(sizes), model.numbers
+    random = np.random.default_rng(0)
+    samples = 6 if size < 200 else 2
+    points = random.uniform(0.05, 1, (samples, size, size)) * sizes
+    points[:, np.arange(size), np.arange(size)] = 0
+    points = points.reshape(-1, size)
+    low = np.where(np.isfinite(numbers.lower), numbers.lower, numbers.off - guess.span)
+    high = np.where(np.isfinite(numbers.upper), numbers.upper, numbers.off + guess.span)
+    shares = np.repeat(
+        np.r_[
+            [np.zeros(len(low)), np.ones(len(low))], random.integers(0, 2, (samples - 2, len(low)))
+        ],
+        size,
+        axis=0,
+    )
+    times = random.uniform(0, run.times[-1], len(points))
+    rest = (low + shares * (high - low), np.tile(peaks, (len(points), 1)), model.values)
+    own = np.tile(np.eye(size, dtype=bool), (samples, 1))
+    with np.errstate(invalid="ignore"):
+        leaks = (
+            (probe(times, points, *rest)[1][own] < -1e-12 * np.tile(sizes, samples) / run.times[-1])
+            .reshape(samples, size)
+            .any(axis=0)
+        )
+    below = probe(times, points - own * GUARD * sizes, *rest)[1]
+    undefined = np.isnan(below).any(axis=1).reshape(samples, size).all(axis=0)
+    lowest = np.min(
+        [standard_states(model, t.trajectory)[0].min(axis=0) for t in guess.trials], axis=0
+    )
+    # A leaking compartment can take others below zero with it.
+    compartment = np.arange(size) < len(program_of(model).kept)
+    safe = compartment & (lowest >= -1e-9 * sizes) & ~leaks[compartment].any()
+    return np.where(
+        undefined & (states.min(axis=0) >= 0), 0.0, np.where(safe, -GUARD * sizes, -np.inf)
+    )
+
+
+def first_point(task: Task, run: Trajectory, mesh: Mesh) -> Iterate:
+    """A run, as a point of the nonlinear program on this mesh."""
+    program: Program = task.program
+    states, middles, peaks = standard_states(task.model, run)
+    times = scheme.node_times(mesh.edges)
+    rows = np.insert(run.times, np.arange(1, len(states)), (run.times[:-1] + run.times[1:]) / 2)
+    table = np.insert(states, np.arange(1, len(states)), middles, axis=0)
+    return Iterate(
+        mesh=mesh,
+        states=np.vstack([states[0], interpolate(rows, table, times)]),
+        controls=run.policy.at(times, after=False),
+        peaks=np.r_[peaks, [run.violation] * (program.z.numel() - len(peaks))],
+        costates=np.zeros((len(times), states.shape[1])),
+        masses=np.zeros((len(times), len(program.path))),
+        prices=np.zeros(len(program.end)),
+    )

@@ -1,0 +1,140 @@
+"""How far a run is from satisfying Pontryagin's conditions, in units of the objective."""
+
+import casadi as ca
+import numpy as np
+
+from epiopt.model import Model
+from epiopt.numerics import Array, Pointwise
+from epiopt.policy import bounds, periods
+from epiopt.pontryagin.adjoint import Extremal
+from epiopt.pontryagin.hamiltonian import hamiltonian_of
+from epiopt.program import Multipliers, program_of
+
+# Between its bounds a linear control has no curvature, and any rounding in its switching function
+# would count in full. There H is given the curvature at which a switching function of this share
+# of its own terms just moves the control across its range.
+FLATNESS = 0.01
+
+
+class _Terms:
+    def __init__(self, model: Model) -> None:
+        program, hamiltonian = program_of(model), hamiltonian_of(model)
+        effects = ca.mtimes(
+            ca.fabs(ca.jacobian(program.rhs, program.u)).T, ca.fabs(hamiltonian.costate)
+        )
+        self.sizes = Pointwise(
+            hamiltonian.inputs, [ca.fabs(ca.gradient(program.running, program.u)) + effects]
+        )
+        masses, prices = (
+            ca.SX.sym("masses", len(program.path)),
+            ca.SX.sym("prices", len(program.end)),
+        )
+        held = ca.dot(masses, program.path.values)
+        self.path = Pointwise(
+            [*program.inputs[:-1], masses, program.p],
+            [held, *(ca.gradient(held, v) for v in (program.u, program.z, program.t, program.x))],
+        )
+        priced = ca.dot(prices, program.end.values)
+        closing = program.terminal + priced
+        self.end = Pointwise(
+            [*program.inputs[:-1], prices, program.p],
+            [
+                priced,
+                ca.gradient(closing, program.z),
+                ca.gradient(closing, program.t),
+                program.running,
+                program.rhs,
+            ],
+        )
+
+
+def _terms(model: Model) -> _Terms:
+    return model.cached("optimality", lambda: _Terms(model))
+
+
+def _path_terms(model: Model, run: Extremal) -> list[Array]:
+    """The multipliers' part of the Lagrangian at each point, and its slopes in u, z, t and x."""
+    peaks = np.tile(run.z, (len(run.t), 1))
+    found = _terms(model).path(run.t, run.x, run.u, peaks, run.masses, model.values)
+    return [np.where(run.masses.any(axis=1)[:, None], values, 0) for values in found]
+
+
+def hamiltonian_gaps(
+    model: Model, run: Extremal, multipliers: Multipliers | None, span: Array
+) -> Array:
+    """For each control, the time integral of how far it alone could still lower the Hamiltonian.
+
+    A held control is varied a period at a time. So is any control, a mesh interval at a time,
+    where a path constraint binds, since its multiplier is known only in that weak sense.
+    """
+    hamiltonian, numbers, horizon = hamiltonian_of(model), model.numbers, run.t[-1]
+    middles = np.repeat(run.t[1::3], 3)
+    lower, upper = bounds(model, middles)
+    reach = np.maximum(span, np.abs(run.u))
+    lower = np.where(np.isfinite(lower), np.minimum(lower, run.u), run.u - reach)
+    upper = np.where(np.isfinite(upper), np.maximum(upper, run.u), run.u + reach)
+    point, weights = (run.t, run.x, run.u, run.costate, model.values), run.weights
+    sizes = np.nan_to_num(_terms(model).sizes(*point)[0], posinf=0)
+    sizes += program_of(model).linear * (weights @ sizes) / horizon
+    damping = FLATNESS * sizes / span * ((run.u > lower) & (run.u < upper))
+    falls = hamiltonian.minimise(point, lower, upper, damping)[1] * weights[:, None]
+
+    cells = np.zeros(run.u.shape, int)  # 0 where the control is varied point by point
+    pushes = np.zeros(run.u.shape)
+    if multipliers and run.masses.any():
+        interval = np.searchsorted(multipliers.mesh, middles).clip(1)
+        cells[:] = np.where(np.isin(interval, interval[run.masses.any(axis=1)]), interval, 0)[
+            :, None
+        ]
+        pushes = _path_terms(model, run)[1]
+    for k in np.flatnonzero(numbers.hold):
+        cells[:, k] = 1 + np.searchsorted(
+            np.r_[periods(model, int(k), horizon), numbers.stop[k]], middles
+        )
+    gaps = np.where(cells == 0, falls, 0).sum(axis=0)
+    if cells.any():
+        slope, bend = (
+            np.nan_to_num(v, posinf=1e100, neginf=-1e100) for v in hamiltonian.slopes(*point)
+        )
+        slope, bend = (
+            slope * weights[:, None] + pushes,
+            np.maximum(bend, damping) * weights[:, None],
+        )
+        for k in np.flatnonzero(cells.any(axis=0)):
+            best = 0.0
+            for towards in (lower[:, k] - run.u[:, k], upper[:, k] - run.u[:, k]):
+                gain = -np.bincount(cells[:, k], slope[:, k] * towards)[1:]
+                curve = np.bincount(cells[:, k], bend[:, k] * towards**2)[1:]
+                share = np.divide(gain, curve, out=(gain > 0) * 1.0, where=curve > 0).clip(0, 1)
+                best = np.maximum(best, share * (gain - share * curve / 2))
+            gaps[k] += np.sum(best)
+    return gaps
+
+
+def multiplier_gap(model: Model, run: Extremal, multipliers: Multipliers) -> float:
+    """The worth of slack that is priced but unused, and of peaks that their rows misprice."""
+    program = program_of(model)
+    last = (run.t[-1:], run.x[-1], run.u[-1], run.z, multipliers.end, model.values)
+    priced, wanted = (values[0] for values in _terms(model).end(*last)[:2])
+    held, _, carried, *_ = (values.sum(axis=0) for values in _path_terms(model, run))
+    gap = max(-float(priced[0] + held[0]), 0.0)
+    if program.peaks:
+        bodies = Pointwise(program.inputs, [program.path.values[-len(program.peaks) :]])
+        above_start = -bodies(run.t[:1], run.x[0], run.u[0], run.z, model.values)[0][0]
+        unmet = wanted + carried
+        gap += float(
+            np.where(
+                unmet > 0, unmet * np.minimum(above_start, np.abs(run.z)), -unmet * np.abs(run.z)
+            ).sum()
+        )
+    return gap
+
+
+def final_time_slope(model: Model, run: Extremal, multipliers: Multipliers) -> tuple[float, float]:
+    """d(cost)/dT, which vanishes at an optimal free final time; and the size of its terms."""
+    last = (run.t[-1:], run.x[-1], run.u[-1], run.z, multipliers.end, model.values)
+    _, _, explicit, running, rhs = (values[0] for values in _terms(model).end(*last))
+    terms = np.r_[explicit, running, run.costate[-1] * rhs]
+    if run.masses[-1].any():
+        terms = np.r_[terms, _path_terms(model, run)[3][-1]]
+    return float(terms.sum()), float(np.abs(terms).sum())

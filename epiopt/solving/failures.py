@@ -1,0 +1,82 @@
+"""Saying why there is no verified answer, and what to try."""
+
+import casadi as ca
+import numpy as np
+
+from epiopt.errors import InputError
+from epiopt.model import Model
+from epiopt.numerics import Pointwise
+from epiopt.program import Clock, program_of
+from epiopt.simulation.guess import Guess, merit
+from epiopt.simulation.trajectory import Trajectory, standard_states
+from epiopt.solving.verification import Verdict, missed
+
+RUNAWAY = 1e6  # times a control's natural size
+
+
+def check_peaks(model: Model, trajectory: Trajectory) -> None:
+    """A peak stands as an upper bound on its argument, which is right only if lower is better."""
+    program = program_of(model)
+    if not program.peaks:
+        return
+    states, _, peaks = standard_states(model, trajectory)
+    slopes = Pointwise(
+        program.inputs, [ca.jacobian(ca.vertcat(program.terminal, program.end.values), program.z).T]
+    )
+    last = (trajectory.times[-1:], states[-1], trajectory.policy.values[-1], peaks, model.values)
+    found = slopes(*last)[0].reshape(-1, len(peaks))
+    for row in np.flatnonzero(
+        (found < 0).any(axis=1) | (np.r_[False, program.end.equal] & found.any(axis=1))
+    )[:1]:
+        place = (
+            f'constraint "{model.constraints[program.end.constraint[row - 1]].name}"'
+            if row
+            else "the objective"
+        )
+        raise InputError(
+            f"{place} rewards a higher peak(), and only a lower one can be sought. "
+            "To raise the lowest point of X, minimize peak(-X)."
+        )
+
+
+def unbounded(model: Model, guess: Guess, verdicts: list[Verdict]) -> str:
+    """The message if the best policy known has a control that is running off to infinity."""
+    runs = [guess.best.trajectory, *(verdict.trajectory for verdict in verdicts)]
+    best, numbers = min(runs, key=lambda run: merit(model, run)), model.numbers
+    for side, key, bound in ((1, "max", numbers.upper), (-1, "min", numbers.lower)):
+        reached = (side * best.policy.values).max(axis=0)
+        for k in np.flatnonzero(
+            np.isinf(bound) & (reached >= RUNAWAY * guess.span) & (merit(model, best)[0] == 0)
+        ):
+            name = model.controls[k]
+            return (
+                f"The problem is unbounded: the objective keeps improving as {name} grows without "
+                f"limit (it reached {side * reached[k]:.3g}). Give {name} a {key}, or a cost that "
+                "outgrows its benefit."
+            )
+    return ""
+
+
+def infeasible(trajectory: Trajectory) -> str:
+    names = [name for name, constraint in trajectory.constraints.items() if not constraint.holds]
+    misses = "; ".join(missed(name, trajectory) for name in names[:6])
+    return (
+        f"No policy was found that keeps the constraints. In the best attempt, {misses}. "
+        "Relax the limit, or give the controls more room."
+    )
+
+
+def unverified(best: Verdict, verdicts: list[Verdict], clock: Clock, undefined: str) -> str:
+    kept = "The best policy found is kept, and is not shown to be optimal."
+    if clock.interrupted:
+        return f"Interrupted. {kept}"
+    if clock.expired:
+        return f"The time limit of {clock.limit:g} s was reached. {kept} Allow more time, or a larger --tol."
+    faults = [check.detail for check in best.checks.values() if not check.passed]
+    stopped = [v.candidate.message for v in verdicts if v.candidate.message]
+    if stopped and not best.candidate.converged:
+        faults.append(f"the method did not converge ({stopped[-1].rstrip('.').replace('_', ' ')})")
+    if undefined:
+        faults.append(f"under a policy that was tried, {undefined.rstrip('.')}")
+    reasons = "; ".join(faults) or "no start led to an optimum as good as this policy"
+    return f"Not verified: {reasons}. {kept} Try a larger --tol, tighter bounds on the controls, or a small quadratic cost on each."

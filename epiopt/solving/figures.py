@@ -1,0 +1,64 @@
+"""The figures of a solution."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from epiopt.analysis.figures import reproduction_figure
+from epiopt.analysis.reproduction_number import effective_reproduction
+from epiopt.display.curves import Curves, curves_figure
+from epiopt.display.style import colour, panels
+from epiopt.numerics import Array
+from epiopt.policy import Policy
+from epiopt.simulation.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from epiopt.solving.solution import Solution
+
+
+def solution_figures(
+    solution: "Solution", times: Array, states: Array, controls: Array, costates: Array, off: Array
+) -> dict[str, Figure]:
+    problem, model = solution.problem, solution.problem.model
+    label = "optimal policy" if solution.ok else f"best policy found ({solution.status})"
+    runs = [(Curves(label, times, states), controls)]
+    if len(off):
+        runs.append(
+            (
+                Curves("no control", off[:, 0], off[:, 1:], "--"),
+                np.tile(model.numbers.off, (len(off), 1)),
+            )
+        )
+    figures = (
+        {"controls": curves_figure(problem, "controls", [Curves(label, times, controls)])}
+        if model.controls
+        else {}
+    )
+    figures["compartments"] = curves_figure(problem, "compartments", [curves for curves, _ in runs])
+    figures["costates"] = curves_figure(problem, "costates", [Curves(label, times, costates)])
+    numbers = []
+    for curves, levels in runs:
+        run = Trajectory(
+            Policy(curves.times, levels), curves.values, curves.values[1:], None, {}, {}, {}
+        )
+        if (values := effective_reproduction(model, run)) is not None:
+            numbers.append(curves._replace(values=values[:, None]))
+    if numbers:
+        figures["reproduction-number"] = reproduction_figure(problem, numbers)
+    if solution.history:
+        figures["history"] = _history(solution)
+    return figures
+
+
+def _history(solution: "Solution") -> Figure:
+    shown = {"objective": "objective", "change": "change in the controls", "gap": "Hamiltonian gap"}
+    figure, axes = panels(len(shown), f"{solution.problem.title}: the sweep's iterations")
+    for position, (panel, (key, label)) in enumerate(zip(axes, shown.items(), strict=True)):
+        values = np.array([row[key] for row in solution.history], float)
+        panel.plot(np.arange(len(values)), values, marker="o", markersize=3, color=colour(position))
+        panel.set(xlabel="iteration", ylabel=label)
+        panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        if key != "objective" and (values > 0).any():
+            panel.set_yscale("log", nonpositive="mask")
+    return figure

@@ -1,0 +1,170 @@
+"""The answer to a control problem, with the evidence for it."""
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiopt.display.result import Result
+from epiopt.display.tables import Block, Table, number
+from epiopt.numerics import Array
+from epiopt.policy import Policy
+from epiopt.problem import Problem
+from epiopt.solving.narrative import in_words
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RESULT_FORMAT = 1
+MAX_TOLD = 12
+CHECKS = {
+    "objective": "re-simulation confirms the objective",
+    "bounds": "controls keep their bounds",
+    "hamiltonian": "the policy minimises the Hamiltonian",
+    "final_time": "the final time is stationary",
+    "constraints": "constraints hold between the nodes too",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution(Result):
+    """`status` is "verified", "unverified", "infeasible" or "failed"; `message` says why.
+
+    Whatever the status, the objective and the outcomes are those of the policy as re-simulated.
+    Costates and shadow prices are derivatives of the optimal objective as it is written.
+    """
+
+    problem: Problem
+    status: str
+    message: str
+    objective: float
+    objective_off: float | None  # None if the model is undefined with every control off
+    horizon: float
+    outcomes: dict[str, float]
+    outcomes_off: dict[str, float]
+    checks: dict[str, dict[str, Any]]
+    constraints: dict[str, dict[str, Any]]
+    shadow_prices: dict[str, float | None]
+    arcs: dict[str, list[dict[str, Any]]]
+    objective_continuous: float | None  # the optimum if held controls could change at any time
+    method: str
+    backend: str | None
+    tol: float
+    only: list[str] | None
+    seconds: float
+    history: list[dict[str, float]]  # the sweep's iterations
+    _rows: Array  # t, the compartments, the controls and the costates
+    _rows_off: Array  # t and the compartments, with every control off
+    warnings: tuple[str, ...] = field(default=())
+
+    def __post_init__(self) -> None:
+        self._rows.flags.writeable = self._rows_off.flags.writeable = False
+
+    @property
+    def ok(self) -> bool:
+        return self.status == "verified"
+
+    @property
+    def hold_cost(self) -> float | None:
+        """How much worse the objective is for holding controls over their periods."""
+        if self.objective_continuous is None:
+            return None
+        return self.problem.model.sign * (self.objective - self.objective_continuous)
+
+    @property
+    def _parts(self) -> list[Array]:
+        """Times, compartments, controls and costates."""
+        model = self.problem.model
+        times, *rest = np.split(
+            self._rows, np.cumsum([1, len(model.compartments), len(model.controls)]), axis=1
+        )
+        return [times[:, 0], *rest]
+
+    @property
+    def policy(self) -> Policy:
+        return Policy(self._parts[0], self._parts[2])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = [f.name for f in fields(self) if f.name != "problem" and not f.name.startswith("_")]
+        return {**{name: getattr(self, name) for name in names}, "hold_cost": self.hold_cost}
+
+    def _record(self) -> dict[str, Any]:
+        from epiopt.solving.storage import versions
+
+        source = {"name": self.problem.name, "toml": self.problem.to_toml()}
+        return {
+            "format": RESULT_FORMAT,
+            **self.to_dict(),
+            "problem": source,
+            "versions": versions(self.backend),
+        }
+
+    def sentences(self) -> list[str]:
+        """What each control does, in words."""
+        model = self.problem.model
+        labels = dict(zip(model.controls, model.control_labels, strict=True))
+        return [
+            in_words(name, arcs, self.problem.time_unit)
+            + (f" ({labels[name]})" if labels[name] else "")
+            for name, arcs in self.arcs.items()
+        ]
+
+    def summary(self) -> list[Block]:
+        how = f"{self.method} ({self.backend})" if self.backend else self.method
+        figures = [("objective", self.objective, self.objective_off)]
+        figures += [
+            (name, value, self.outcomes_off.get(name)) for name, value in self.outcomes.items()
+        ]
+        told = self.sentences()
+        if len(told) > MAX_TOLD:
+            told[MAX_TOLD:] = [f"... and {len(told) - MAX_TOLD} more controls"]
+        if self.problem.model.free_horizon:
+            told.append(f"The final time is {number(self.horizon)}.")
+        if self.hold_cost is not None and self.objective_continuous is not None:
+            share = (
+                f" ({self.hold_cost / abs(self.objective_continuous):.3%})"
+                if self.objective_continuous
+                else ""
+            )
+            told.append(
+                f"Holding costs {self.hold_cost:.4g}{share} against the continuous optimum, {number(self.objective_continuous)}."
+            )
+        limits = [
+            (name, c["value"], c["limit"], self.shadow_prices[name])
+            for name, c in self.constraints.items()
+        ]
+        checks = [
+            (
+                CHECKS[name],
+                "-" if c["value"] is None else f"{c['value']:.1e}" if c["value"] else "0",
+                f"{c['limit']:g}",
+                "passed" if c["passed"] else "FAILED",
+            )
+            for name, c in self.checks.items()
+        ]
+        return [
+            f"{self.problem.title}\nStatus: {self.status}, by {how} in {self.seconds:.2g} s",
+            self.message,
+            Table(["", "with this policy", "without control"], figures),
+            "\n".join(told),
+            Table(["constraint", "value", "limit", "shadow price"], limits),
+            Table(["check", "measured", "allowed", ""], checks),
+        ]
+
+    def tables(self) -> dict[str, Table]:
+        model = self.problem.model
+        costates = [f"costate({name})" for name in model.compartments]
+        tables = {
+            "trajectory": Table(["t", *model.compartments, *model.controls, *costates], self._rows),
+            "no-control": Table(["t", *model.compartments], self._rows_off),
+        }
+        if self.history:
+            tables["history"] = Table(
+                list(self.history[0]), [list(row.values()) for row in self.history]
+            )
+        return tables
+
+    def figures(self) -> dict[str, "Figure"]:
+        from epiopt.solving.figures import solution_figures
+
+        return solution_figures(self, *self._parts, self._rows_off)
