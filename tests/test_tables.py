@@ -241,6 +241,7 @@ def test_a_policy_may_have_dates_percentages_and_remarks(save):
         ("t,masks\n0,1\n0,0\n0,1", ":4: .*third row"),
         ("t,masks,masks\n0,1,0", "two columns"),
         ("masks,vaccine\n0,1\n1,1", "dates or times"),
+        ("masks,vacine\n0,0\n1,1", "dates or times"),
     ],
 )
 def test_a_faulty_policy_is_refused_with_its_place(save, text, message):

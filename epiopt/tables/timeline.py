@@ -120,7 +120,7 @@ def _time_column(table: Table, values: Collection[str]) -> int:
         *(k for k in varying if _TIME_NAME.fullmatch(names[k])),
         *named_date,
         *dated,  # one date throughout, which is then refused as repeated
-        *(k for k in free[:1] if table.is_numeric(k)),
+        *(k for k in free[:1] if table.is_numeric(k) and not any(map(table.sample, range(k)))),
     ]
     if not choices:
         raise table.error(
