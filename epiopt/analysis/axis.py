@@ -19,6 +19,11 @@ class Axis(NamedTuple):
     values: tuple[float, ...]  # ascending
     log: bool
 
+    @property
+    def key(self) -> str:
+        """Its name in a table, beside the computed figures: a parameter may be called R0 too."""
+        return f"{self.name} (parameter)" if self.name in ("R0", "growth_rate") else self.name
+
     def at(self, model: Model, value: float) -> Model:
         return model.with_values(dict.fromkeys(self.rows, value))
 

@@ -1,5 +1,7 @@
 """How the steady states change with one parameter: thresholds, branches and folds."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -32,11 +34,14 @@ class Bifurcation(NamedTuple):
 
 def bifurcation(model: Model, axis: Axis) -> tuple[Bifurcation, list[str]]:
     """The diagram, and warnings about it."""
-    thresholds = [
-        {"value": value, "direction": _direction(disease_free(axis.at(model, value)))}
-        for value in _thresholds(model, axis)
-    ]
+    values = [axis.value(share) for share in np.linspace(0, 1, 41)]
+    thresholds = _thresholds(partial(axis.at, model), values)
+    direction, warnings = thresholds[0]["direction"] if thresholds else None, []
+    if not thresholds:
+        direction, warnings = _direction_of_all_members(model, axis)
     curves, complete = _curves(model, axis)
+    if not complete:
+        warnings.append("A branch ends early: it could not be followed further.")
     branches = [[_record(model, axis, point) for point in curve] for curve in curves]
     events = [
         (point.event, record)
@@ -44,21 +49,35 @@ def bifurcation(model: Model, axis: Axis) -> tuple[Bifurcation, list[str]]:
         for point, record in zip(curve, branch, strict=True)
     ]
     folds, hopf = ([r for event, r in events if event == kind] for kind in ("fold", "hopf"))
-    direction = thresholds[0]["direction"] if thresholds else None
-    warnings = (
-        []
-        if complete
-        else ["A branch could not be followed to its end, as happens at a corner of min or max."]
-    )
     return Bifurcation(direction, thresholds, branches, folds, hopf), warnings
 
 
-def _thresholds(model: Model, axis: Axis) -> list[float]:
-    """Where R0 crosses 1 in the range; failing that, the nearest such value beyond it."""
+def _direction_of_all_members(model: Model, axis: Axis) -> tuple[str | None, list[str]]:
+    """One group's rate may not bring R0 to 1, where the rates of all the groups together do."""
+    base = model.parameters.bases[axis.rows[0]]
+    members = model.parameters.find(base)
+    if len(members) == len(axis.rows):
+        return None, []
+    middle = axis.at(model, axis.value(0.5))
+
+    def scaled(factor: float) -> Model:
+        return middle.with_values({k: factor * middle.values[k] for k in members})
+
+    for threshold in _thresholds(scaled, [1.0]):
+        return threshold["direction"], [
+            f"{axis.name} alone cannot bring R0 to 1, so the direction is that found by scaling "
+            f"all of {base} together. To draw the bifurcation, --vary {base}, or --set its other "
+            "members."
+        ]
+    return None, []
+
+
+def _thresholds(at: Callable[[float], Model], values: list[float]) -> list[Record]:
+    """Where R0 crosses 1 among the values; failing that, the nearest such place beyond them."""
     from scipy.optimize import brentq
 
     def growth(value: float) -> float:
-        return growth_rate(disease_free(axis.at(model, value)))
+        return growth_rate(disease_free(at(value)))
 
     def crossings(values: Array) -> list[float]:
         rates = [growth(value) for value in values]
@@ -73,12 +92,11 @@ def _thresholds(model: Model, axis: Axis) -> list[float]:
                     found.append(root)
         return found
 
-    low, high = axis.values[0], axis.values[-1]
-    if inside := crossings(np.array([axis.value(share) for share in np.linspace(0, 1, 41)])):
-        return inside
-    ladder = 2.0 ** np.arange(11)
-    beyond = crossings(high * ladder) + (crossings(low / ladder) if low > 0 else [])
-    return sorted(beyond, key=lambda value: max(low - value, value - high))[:1]
+    low, high, ladder = values[0], values[-1], 2.0 ** np.arange(11)
+    if not (found := crossings(np.array(values))):
+        beyond = crossings(high * ladder) + (crossings(low / ladder) if low > 0 else [])
+        found = sorted(beyond, key=lambda value: max(low - value, value - high))[:1]
+    return [{"value": value, "direction": _direction(disease_free(at(value)))} for value in found]
 
 
 def _direction(free: DiseaseFree) -> str | None:

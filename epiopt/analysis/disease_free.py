@@ -85,8 +85,9 @@ def _returns(model: Model) -> Array:
             if shares[~carries].any() or not shares.any():
                 break
             shares = (shares / shares.sum()) @ feeds
-        if total := shares[~carries].sum():
-            returns[~carries, compartment] = shares[~carries] / total
+        shares = shares * ~carries
+        shares[shares < 1e-6 * shares.max()] = 0  # a source that starts empty has given nobody
+        returns[:, compartment] = shares / (shares.sum() or 1)
     return returns
 
 
@@ -96,7 +97,11 @@ def _feeds(model: Model) -> Array:
     state = np.maximum(model.numbers.initial, 1e-9 * typical_state(model))
     _, jacobian = system.linearise(state, model.values)
     strength = np.nan_to_num(jacobian * state, posinf=0).clip(0)
-    return strength * model.cached("transfers", lambda: _transfers(model))
+    strength *= model.cached("transfers", lambda: _transfers(model))
+    for _, source, target, _ in model.flows:
+        if source is not None and target is not None and source != target:
+            strength[target, source] += 1e-200  # a flow shows the way back even when it is idle
+    return strength
 
 
 def _transfers(model: Model) -> Array:

@@ -20,14 +20,11 @@ def whole_balance(model: Model) -> Balance:
 
 
 def steady_states(balance: Balance, free: DiseaseFree) -> list[Array]:
-    """The endemic states that Newton's method finds from many starts, the mildest first.
-
-    If the model names no infected compartments, any steady state counts.
-    """
-    carries, found = balance.system.carries, list[Array]()
-    for start in _starts(balance, free) if len(balance.rows) else ():
-        state = balance.newton(start, endemic=bool(carries.any()))
-        if state is None or (carries.any() and not _is_endemic(balance, state)):
+    """The endemic states that Newton's method finds from many starts, the mildest first."""
+    found: list[Array] = []
+    for start in _starts(balance, free) if len(balance.system.infected) else ():
+        state = balance.newton(start, endemic=True)
+        if state is None or not _is_endemic(balance, state):
             continue
         if not any(_same(state[balance.rows], other[balance.rows]) for other in found):
             found.append(state)
@@ -80,8 +77,6 @@ def _starts(balance: Balance, free: DiseaseFree) -> Iterator[Array]:
 def _profiles(balance: Balance, base: Array) -> list[Array]:
     """Shares of the infected compartments: with all strains, and with each strain alone."""
     rows = balance.system.infected
-    if not len(rows):
-        return []
     slopes = balance.system.linearise(base, balance.model.values)[1][np.ix_(rows, rows)]
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     reach = reachable(slopes != 0)

@@ -72,7 +72,7 @@ def bifurcation_figure(analysis: "Analysis") -> Figure:
             panel.set_xscale("log")
         panel.margins(x=0)
         short_numbers(panel)
-    if analysis.direction:
+    if analysis.direction and analysis.thresholds:
         axes[0].set_title(f"{analysis.direction} bifurcation", fontsize=10)
     keys: dict[str, dict[str, Any] | None] = {
         "endemic": {"color": colour(0)} if analysis.branches else None,

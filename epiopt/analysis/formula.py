@@ -52,6 +52,7 @@ def r0_formula(free: DiseaseFree, generation: NextGeneration) -> str | None:
     if formula is None:
         return None
     if not free.fault and formula.free_symbols & set(levels):
+        rates = [_on_its_branch(rate, numbers) for rate in rates]
         written = _tidy(formula.xreplace(_disease_free(free, levels, rates, initial)))
         if _size(written) <= _size(formula) + 30 and _agrees(written, numbers, generation):
             return _text(written)
@@ -79,11 +80,17 @@ def _value(expression: Any, numbers: dict[Any, float]) -> complex:
 
 
 def _on_its_branch(expression: Any, numbers: dict[Any, float]) -> Any:
-    """With each comparison, such as the slope of a `min` holds, decided at today's values."""
+    """With each `min`, `max` and comparison decided as it is at the parameters' values."""
+
+    def decided(choice: Any) -> Any:
+        value = _value(choice, numbers)
+        if isinstance(choice, sp.Piecewise):
+            return tidy_number(value.real)
+        return min(choice.args, key=lambda a: (abs(_value(a, numbers) - value), a.is_number))
+
     if _size(expression) > MAX_OPERATIONS:
         return expression
-    choices = expression.atoms(sp.Piecewise)
-    return expression.xreplace({c: tidy_number(_value(c, numbers).real) for c in choices})
+    return expression.replace(lambda e: isinstance(e, sp.Min | sp.Max | sp.Piecewise), decided)
 
 
 def _tidy(expression: Any) -> Any:
@@ -160,23 +167,28 @@ def _disease_free(
     free: DiseaseFree, levels: list[Any], rates: list[Any], initial: list[Any]
 ) -> dict[Any, Any]:
     """The disease-free values in symbols, where a few linear equations give them."""
-    rows, (weights, pivots) = free.balance.rows, free.balance.laws
+    rows, weights = free.balance.rows, free.balance.laws.weights
     equations = {row: rates[row] for row in rows if levels[row] != 0}
     if len(equations) > MAX_SOLVED or any(_size(e) > MAX_FACTORED for e in equations.values()):
         return {}
-    for law, pivot in zip(weights, rows[pivots], strict=True):
-        if pivot in equations:
-            shares = law @ free.returns[rows]
-            equations[pivot] = _weighted(law, [levels[k] for k in rows]) - _weighted(
-                shares, initial
-            )
+    unreplaced = list(equations)
+    for law in weights:
+        # The total takes the place of one member's equation, which the others imply.
+        for row in [row for row in rows[law != 0] if row in unreplaced][:1]:
+            unreplaced.remove(row)
+            total = _weighted(law @ free.returns[rows], initial)
+            equations[row] = _weighted(law, [levels[k] for k in rows]) - total
     unknowns = [levels[row] for row in equations]
     matrix = sp.Matrix(list(equations.values())).jacobian(unknowns).applyfunc(_tidy)
     if matrix.free_symbols & set(unknowns):
         return {}
     constants = sp.Matrix(list(equations.values())).xreplace(dict.fromkeys(unknowns, sp.S.Zero))
     solution = _solve(matrix, -constants)
-    return {} if solution is None else dict(zip(unknowns, map(_tidy, solution), strict=True))
+    if solution is None:
+        return {}
+    # A name says more than the bare number that it starts with.
+    pairs = zip(unknowns, map(_tidy, solution), strict=True)
+    return {level: value for level, value in pairs if value == 1 or not value.is_number}
 
 
 def _weighted(weights: Array, terms: list[Any]) -> Any:

@@ -43,7 +43,7 @@ def next_generation(free: DiseaseFree) -> NextGeneration:
     if not rates[system_of(model).infected].any():
         first = next_generation_at(model, start)
         for state in (free.balance.relax(start, 8), free.state):
-            if not np.allclose(_slopes(model, state)[0], first.F - first.V, 1e-9, 0):
+            if not np.allclose(_slopes(model, state), first.F - first.V, 1e-9, 0):
                 break
         else:
             return first
@@ -55,26 +55,26 @@ def next_generation_at(model: Model, state: Array) -> NextGeneration:
     system = system_of(model)
     names = [model.compartments[k] for k in system.infected]
 
-    def require(holds: Array, message: str, among: list[str] = names) -> None:
-        if at_fault := [name for name, fine in zip(among, holds, strict=True) if not fine]:
-            raise NoReproductionNumber(message.replace("{}", listed(at_fault)))
+    def require(holds: Array, message: str) -> None:
+        if at_fault := [name for name, fine in zip(names, holds, strict=True) if not fine]:
+            raise NoReproductionNumber(message.format(listed(at_fault)))
 
     if not names or system.new_infections[system.infected.tolist()].is_zero():
         raise NoReproductionNumber(
             "nothing counts as a new infection. Write infection as a flow from a healthy "
             "compartment into an infected one, or give its term under [new_infections]"
         )
-    slopes, from_healthy = _slopes(model, state)
+    slopes = _slopes(model, state)
     new = system.transmission(state, model.values)[0]
     require(
         np.isfinite(slopes + new).all(axis=1),
         "the rate of {} has no finite slope when nobody is infected",
     )
-    require(
-        ~(np.abs(from_healthy) > 0).any(axis=0),
-        "infection also comes from {}, which `infected` does not list. Add it there",
-        [model.compartments[k] for k in system.healthy],
-    )
+    if unlisted := unlisted_carriers(model, state):
+        raise NoReproductionNumber(
+            f"infection also comes from {listed(unlisted)}, which `infected` does not list. "
+            "Add it there"
+        )
     require(
         (new >= -1e-12 * np.abs(new).max()).all(axis=1), "the new infections of {} are negative"
     )
@@ -96,8 +96,10 @@ def next_generation_at(model: Model, state: Array) -> NextGeneration:
 
 def growth_rate(free: DiseaseFree) -> float:
     """The rate at which a few infections grow. It needs no division into F and V."""
-    slopes, _ = _slopes(free.model, free.state)
+    slopes = _slopes(free.model, free.state)
     if free.fault or not slopes.size or not np.isfinite(slopes).all():
+        return np.nan
+    if unlisted_carriers(free.model, free.state):
         return np.nan
     return float(np.linalg.eigvals(slopes).real.max())
 
@@ -110,8 +112,14 @@ def reproduction_number(free: DiseaseFree) -> float:
         return np.nan
 
 
-def _slopes(model: Model, state: Array) -> tuple[Array, Array]:
-    """Of the infected compartments' rates: in the infected compartments, and in the healthy."""
+def unlisted_carriers(model: Model, state: Array) -> list[str]:
+    """The healthy compartments that would bring infection to a state without any."""
     system = system_of(model)
-    jacobian = system.linearise(state, model.values)[1][system.infected]
-    return jacobian[:, system.infected], jacobian[:, system.healthy]
+    slopes = system.linearise(state, model.values)[1][np.ix_(system.infected, system.healthy)]
+    return [model.compartments[k] for k in system.healthy[(np.abs(slopes) > 0).any(axis=0)]]
+
+
+def _slopes(model: Model, state: Array) -> Array:
+    """F - V: the Jacobian of the infected compartments alone."""
+    system = system_of(model)
+    return system.linearise(state, model.values)[1][np.ix_(system.infected, system.infected)]

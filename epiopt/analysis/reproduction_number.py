@@ -12,6 +12,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from epiopt.analysis.disease_free import disease_free
+from epiopt.analysis.next_generation import unlisted_carriers
 from epiopt.analysis.system import Matrices, system_of
 from epiopt.model import Model
 from epiopt.numerics import Array, column
@@ -19,8 +21,6 @@ from epiopt.simulation.trajectory import Trajectory
 from epiopt.symbolic import translate
 
 MAX_INFECTED = 1000
-_UNARY = ("NEG", "TWICE", "INV", "SQRT", "EXP", "LOG", "SIN", "COS", "TANH", "FABS", "NOT", "SIGN")
-_BINARY = ("ADD", "SUB", "FMIN", "FMAX", "LT", "LE", "EQ", "NE", "AND", "OR", "IF_ELSE_ZERO")
 _KEEPS_ZERO = ("NEG", "TWICE", "SQRT", "SIN", "TANH", "FABS", "ADD", "SUB", "FMIN", "FMAX")
 
 
@@ -33,13 +33,24 @@ def reproduction_at(model: Model, times: Array, states: Array, controls: Array) 
     if not 0 < len(model.infected) <= MAX_INFECTED or model.new_infections.is_zero():
         return None
     matrices = model.cached("rates per infected", lambda: _per_infected(model))
-    if matrices is None:
+    if matrices is None or _misses_carriers(model):
         return None
     values, radius = np.full(len(times), np.nan), _Radius()
     with np.errstate(all="ignore"):
         for row, point in enumerate(zip(times, states, controls, strict=True)):
             values[row] = radius(*matrices(*point, model.values))
     return values if np.isfinite(values).any() else None
+
+
+def _misses_carriers(model: Model) -> bool:
+    """Whether the count would leave out infections by a compartment that `infected` omits."""
+    system = system_of(model)
+    rates = system.rates[system.infected.tolist()]
+    if model.cached("infection needs infected", lambda: system.without_infection(rates).is_zero()):
+        return False
+    with np.errstate(all="ignore"):
+        free = disease_free(model)
+    return not free.fault and bool(unlisted_carriers(model, free.state))
 
 
 class _Radius:
@@ -107,8 +118,9 @@ def _count_once(model: Model, terms: ca.SX, counted: dict[int, ca.SX]) -> ca.SX:
     for row, symbol in counted.items():
         leaves[1][row] = _Term(model.x[row], symbol, True)
     operations: dict[int, Callable[..., _Term]] = {
-        getattr(ca, f"OP_{name}"): partial(_plain, getattr(ca, f"OP_{name}"), name in _KEEPS_ZERO)
-        for name in (*_UNARY, *_BINARY)
+        getattr(ca, name): partial(_plain, getattr(ca, name), name[3:] in _KEEPS_ZERO)
+        for name in dir(ca)
+        if name.startswith("OP_")
     }
     operations |= {ca.OP_MUL: _product, ca.OP_DIV: _quotient, ca.OP_SQ: lambda a: _product(a, a)}
     operations |= {ca.OP_POW: _power, ca.OP_CONSTPOW: _power}

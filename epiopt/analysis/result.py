@@ -174,7 +174,7 @@ def _varied(analysis: Analysis, model: Model, axes: list[Axis]) -> Analysis:
     for values in product(*(axis.values for axis in axes)):
         changes = {k: value for axis, value in zip(axes, values, strict=True) for k in axis.rows}
         free = disease_free(model.with_values(changes))
-        row: Record = {axis.name: value for axis, value in zip(axes, values, strict=True)}
+        row: Record = {axis.key: value for axis, value in zip(axes, values, strict=True)}
         figures = {"R0": reproduction_number(free), "growth_rate": growth_rate(free)}
         rows.append(row | {name: _finite(value) for name, value in figures.items()})
     warnings = list(analysis.warnings)

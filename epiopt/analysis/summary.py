@@ -1,5 +1,6 @@
 """An analysis in sentences and tables."""
 
+import re
 from typing import TYPE_CHECKING
 
 from epiopt.analysis.bifurcation import Record
@@ -9,7 +10,8 @@ if TYPE_CHECKING:
     from epiopt.analysis.result import Analysis
 
 MAX_INDICES = 20
-MAX_MATRIX = 6  # rows of a next-generation matrix in the summary
+MAX_FORMULA = 400  # characters
+MAX_MATRIX = 4  # rows of a next-generation matrix in the summary
 
 
 def ranked_indices(analysis: "Analysis") -> list[tuple[str, float]]:
@@ -38,7 +40,7 @@ def tables(analysis: "Analysis") -> dict[str, Table]:
     if len(analysis.axes) == 1:
         keys = ["value", "R0", "infected", "stable"]
         found["branches"] = Table(
-            ["branch", analysis.axes[0].name, *keys[1:], *analysis.problem.model.compartments],
+            ["branch", analysis.axes[0].key, *keys[1:], *analysis.problem.model.compartments],
             [
                 [count, *(point[key] for key in keys), *point["state"].values()]
                 for count, branch in enumerate(analysis.branches, 1)
@@ -46,7 +48,7 @@ def tables(analysis: "Analysis") -> dict[str, Table]:
             ],
         )
     if analysis.axes:
-        found["scan"] = Table(list(analysis.rows[0]), [list(r.values()) for r in analysis.rows])
+        found["scan"] = Table(list(analysis.rows[0]), [list(row.values()) for row in analysis.rows])
     found["equilibria"] = _equilibria(analysis)
     if analysis.next_generation:
         found["indices"] = Table(["parameter", "index"], list(analysis.indices.items()))
@@ -59,7 +61,12 @@ def _headline(analysis: "Analysis") -> str:
         lines = [f"R0 is not defined: {analysis.reason}."]
     else:
         lines = [f"R0 = {number(analysis.R0)}"]
-        lines += [f"   = {analysis.formula}"] if analysis.formula else []
+        if formula := analysis.formula:
+            short = len(formula) <= MAX_FORMULA
+            lines.append(f"   = {formula}" if short else "   Its formula is long; --json has it.")
+            compartments = analysis.problem.model.compartments
+            if short and set(re.findall(r"\w+", formula)) & set(compartments.bases):
+                lines.append("     with each compartment at its disease-free value")
     if analysis.R_initial is not None:
         lines.append(f"Effective reproduction number at t = 0: {number(analysis.R_initial)}")
     if analysis.growth_rate is not None:
@@ -139,4 +146,7 @@ def _diagram(analysis: "Analysis") -> list[str]:
             r0 = "" if point["R0"] is None else f"R0 = {number(point['R0'])}, "
             where = f"{axis.name} = {number(point['value'])}"
             lines.append(f"{kind} at {where} ({r0}{number(point['infected'])} infected).")
-    return lines if analysis.thresholds else ["R0 does not cross 1.", *lines]
+    if not analysis.thresholds:
+        elsewhere = f" Where it does, {meanings[analysis.direction]}." * bool(analysis.direction)
+        lines.insert(0, f"R0 does not cross 1 in this range.{elsewhere}")
+    return lines
