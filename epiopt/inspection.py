@@ -155,6 +155,10 @@ def _odd_compartments(problem: Problem) -> Iterator[str]:
     for name in model.compartments.declared:
         if name not in changing:
             yield f'compartment "{name}" never changes: no flow or equation moves it.'
+    for line in problem.document.lines["flows"]:
+        source, target = (end and (end.name, [i[:2] for i in end.indices]) for end in line.ends)
+        if source == target:
+            yield f'flow "{line.name}" ends where it starts, so it moves nobody.'
     infected = {model.compartments.bases[k] for k in model.infected}
     for line in problem.document.lines["new_infections"]:
         if line.name not in infected:

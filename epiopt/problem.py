@@ -1,25 +1,24 @@
 """The immutable problem: what the user wrote, and the symbolic model that it compiles to."""
 
 import copy
-import math
+import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
-
-import numpy as np
 
 from epiopt.catalogue import formulations
 from epiopt.display.overview import Overview
 from epiopt.errors import InputError, suggest
 from epiopt.files import StrPath, decode, read_bytes, write_atomic
 from epiopt.language import printing, values
+from epiopt.language.changes import changed, new_numbers
 from epiopt.language.compiler import Compiler
+from epiopt.language.conversion import from_python
 from epiopt.language.document import FORMAT, Document, read_document
 from epiopt.language.source import MAX_MEGABYTES, Place, Source
 from epiopt.language.syntax import deep_trees
 from epiopt.language.validation import validate
-from epiopt.model import Functional, Model, Names
+from epiopt.model import Functional, Model
 
 
 class Problem:
@@ -30,11 +29,11 @@ class Problem:
 
     name: str
     model: Model
-    _data: dict[str, Any]
+    document: Document  # the parsed lines
     _compiler: Compiler
 
-    def __init__(self, **keys: Any) -> None:
-        self._compile(values.plain(keys), Source(), Path())
+    def __init__(self, /, **keys: Any) -> None:
+        self._compile(from_python(keys, Source()), Source(), Path())
 
     @classmethod
     def _of(cls, data: dict[str, Any], source: Source, folder: Path = Path()) -> Self:
@@ -44,18 +43,21 @@ class Problem:
 
     def _compile(self, data: dict[str, Any], source: Source, folder: Path) -> None:
         with deep_trees():
-            document = read_document(data, source)
-            values.read_files(document, folder)
-            compiler = Compiler(document)
-        validate(compiler.model, compiler.namespace)
+            try:
+                document = read_document(data, source)
+                values.settle(document, folder)
+                compiler = Compiler(document)
+            except RecursionError:
+                raise InputError(f"{source.name}: lists or tables are nested too deeply.") from None
+        validate(compiler.model, document)
         name = Path(source.name).stem
-        vars(self).update(name=name, model=compiler.model, _data=data, _compiler=compiler)
+        vars(self).update(name=name, model=compiler.model, document=document, _compiler=compiler)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Problem cannot be changed; set() returns a changed copy")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem._of, (self._data, Source(self.document.source.name))
+        return Problem._of, (self.to_dict(), Source(self.document.source.name))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self.to_dict() == other.to_dict()
@@ -72,11 +74,11 @@ class Problem:
 
     @property
     def title(self) -> str:
-        return self._data.get("title") or self.name
+        return self.document.data.get("title") or self.name
 
     @property
     def time_unit(self) -> str | None:
-        return self._data.get("time_unit") or None
+        return self.document.data.get("time_unit") or None
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -89,14 +91,9 @@ class Problem:
         with deep_trees():
             return printing.equations(self.document)
 
-    @property
-    def document(self) -> Document:
-        """The parsed lines, for their structure. Read values from `model`, not from here."""
-        return self._compiler.document
-
     def to_dict(self) -> dict[str, Any]:
         """The keys of the problem file, with the content of any data files written in."""
-        return {"format": FORMAT, **copy.deepcopy(self._data)}
+        return {"format": FORMAT, **copy.deepcopy(self.document.data)}
 
     def to_toml(self) -> str:
         import tomli_w
@@ -120,61 +117,17 @@ class Problem:
 
         One member is named as in `problem.set({"A1[Fars]": 5, "beta[t=14]": 0.2})`.
         """
-        data = {**self._data, "parameters": dict(self._data.get("parameters", {}))}
-        source, model = self.document.source, self.model
-        lines = {line.name: line for line in self.document.lines["parameters"]}
-        numbers: dict[int, float] = {}
-        rebuild = False
-        for name, value in values.plain({**(changes or {}), **named}).items():
-            base = name.partition("[")[0].strip()
-            if name == "horizon" and name not in lines:
-                data[name], key, rebuild = value, ("", name), True
-            elif base not in lines:
-                raise InputError(f"{source.name}: {self._not_a_parameter(base)}")
-            else:
-                key = ("parameters", lines[base].place.key)
-                old = data["parameters"][key[1]]
-                whole = name in (base, key[1])
-                rows = model.parameters.find(name, "parameter") if not whole else []
-                data["parameters"][key[1]] = (
-                    value if whole else self._with_member(old, rows[0], value)
-                )
-                rows = rows or [k for k, b in enumerate(model.parameters.bases) if b == base]
-                number = type(value) in (int, float) and abs(value) < math.inf
-                varied = whole and "time" in lines[base].uses
-                rebuild |= not number or varied or any(row in model.derived for row in rows)
-                numbers.update(dict.fromkeys(rows, value))
-            source = replace(source, overridden=source.overridden | {key})
-        if rebuild:
-            return self._of(data, source)
+        if changes is not None and not hasattr(changes, "keys"):
+            raise InputError('give the new values as set(beta=0.3) or set({"beta": 0.3}).')
+        document = changed(self.document, {**({} if changes is None else changes), **named})
+        numbers = new_numbers(self.model, self.document, document)
+        if numbers is None:
+            return self._of({k: copy.copy(x) for k, x in document.data.items()}, document.source)
         # Only numbers changed, so the copy shares its symbols and all that was built from them.
         problem = self.__new__(type(self))
-        vars(problem).update(vars(self), model=model.with_values(numbers), _data=data)
-        validate(problem.model, self._compiler.namespace)
+        vars(problem).update(vars(self), model=self.model.with_values(numbers), document=document)
+        validate(problem.model, document)
         return problem
-
-    def _not_a_parameter(self, name: str) -> str:
-        if line := self._compiler.namespace.declared.get(name):
-            return f'"{name}" is in [{line.section}]; only parameters and the horizon can be set.'
-        known = [*(line.name for line in self.document.lines["parameters"]), "horizon"]
-        hint = suggest(name, known) or f" There are: {', '.join(known[:40])}."
-        return f'unknown parameter "{name}".{hint}'
-
-    def _with_member(self, old: Any, row: int, value: Any) -> Any:
-        """A parameter's declared value, written out by member, with one of them replaced."""
-        names: Names = self.model.parameters
-        line = self._compiler.namespace.declared[names.bases[row]]
-        groups = [self.document.groups[group] for group in line.groups]
-        shape = [len(labels) for labels in groups]
-        at = [labels.index(x) for labels, x in zip(groups, names.labels[row], strict=False)]
-        if not isinstance(old, dict):
-            grid = np.broadcast_to(np.array(old, object), shape).copy()
-            grid[tuple(at)] = value
-            return grid.tolist()
-        times = len(old["times"])
-        grid = np.broadcast_to(np.array(old["values"], object), (math.prod(shape), times)).copy()
-        grid.flat[row - names.bases.index(line.name)] = value
-        return {**old, "values": grid.tolist() if shape else grid[0].tolist()}
 
 
 def parse(text: str, name: str, folder: Path = Path()) -> Problem:
@@ -187,22 +140,19 @@ def load(source: StrPath | Problem) -> Problem:
     """Read a problem file, given its path or the name of a bundled formulation."""
     if isinstance(source, Problem):
         return source
-    path = Path(source)
-    name = str(source)
-    if not _is_file(path) and len(path.parts) == 1:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"expected a path, a bundled name or a Problem, but found a {type(source).__name__}."
+        )
+    name = os.fspath(source)
+    path = Path(name)
+    if not os.path.isfile(path):
         known = formulations()
         if name in known:
             path, name = known[name], known[name].name
-        elif not path.suffix and not _is_file(path.with_suffix(".toml")):
-            hint = suggest(name, known) or ' "epiopt list" shows the bundled ones.'
+        elif os.path.isfile(f"{name}.toml"):
+            path = Path(name := f"{name}.toml")
+        elif len(path.parts) <= 1 and not os.path.exists(name):
+            hint = suggest(path.stem, known) or ' "epiopt list" shows the bundled ones.'
             raise InputError(f"{name}: no such file or bundled formulation.{hint}")
-        elif not path.suffix:
-            path = path.with_suffix(".toml")
     return parse(decode(read_bytes(path, MAX_MEGABYTES), name), name, path.parent)
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:
-        return False

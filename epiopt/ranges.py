@@ -33,8 +33,8 @@ def parse_ranges(vary: Vary, count: int = DEFAULT_COUNT) -> dict[str, Range]:
     if isinstance(vary, Mapping):
         pairs = list(vary.items())
     else:
-        texts = [vary] if isinstance(vary, str) else vary
-        pairs = [split_assignment(text, "--vary") for text in texts]
+        texts = vary if isinstance(vary, Iterable) and not isinstance(vary, str) else [vary]
+        pairs = [split_assignment(str(text), "--vary") for text in texts]
     ranges = {}
     for name, given in pairs:
         try:
@@ -49,7 +49,7 @@ def parse_ranges(vary: Vary, count: int = DEFAULT_COUNT) -> dict[str, Range]:
 def _numbers(items: Any) -> list[float]:
     try:
         numbers = [float(item) for item in items]
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(f"expected numbers. {_FORMS}") from None
     if not numbers or not np.isfinite(numbers).all():
         raise ValueError(f"expected finite numbers. {_FORMS}")

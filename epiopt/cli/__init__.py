@@ -54,7 +54,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    # Not list(): in this package, that name becomes the command's module once it is loaded.
+    arguments = [*(sys.argv[1:] if arguments is None else arguments)] or ["--help"]
     options = _parser(arguments[0]).parse_args(arguments)
     # The matrices are small, so more threads only cost start-up time and fight parallel jobs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -7,11 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epiopt.errors import suggest
+from epiopt.errors import InputError
 from epiopt.language import values
 from epiopt.language.costs import CostTerms
-from epiopt.language.document import Document, Line, check_keys
-from epiopt.language.expansion import Expander, Value
+from epiopt.language.document import Document, Line, check_keys, scalar
+from epiopt.language.expansion import Expander, Value, combine, symbolic
 from epiopt.language.names import Namespace
 from epiopt.language.source import Place
 from epiopt.language.syntax import Ref, deep_trees, parse
@@ -69,11 +69,11 @@ class Compiler:
         carriers = set(infected)
         for _, source, target, rate in flows:
             if source is not None and source != target:
-                rhs[source] = rhs[source] - rate
+                rhs[source] = combine("-", rhs[source], rate)
             if target is not None and source != target:
-                rhs[target] = rhs[target] + rate
+                rhs[target] = combine("+", rhs[target], rate)
             if target in carriers and source is not None and source not in carriers:
-                new[target] = new[target] + rate
+                new[target] = combine("+", new[target], rate)
         sign = -1 if "maximize" in self.document.data.get("objective", {}) else 1
         objective = [self.expander.expand(line)[0] for line in self.lines["objective"]]
         model = Model(
@@ -140,9 +140,10 @@ class Compiler:
     ) -> list[Value]:
         """A symbol for each value that is constant in time."""
         symbols = ca.vertsplit(ca.SX.sym(line.name, len(items)))
+        formula = isinstance(line.value, str)  # in a list, only some of the items may vary
         for k, item in enumerate(items):
             number = type(item) is float
-            if not number and "time" in line.uses and ca.depends_on(item, self.t):
+            if not number and "time" in line.uses and (formula or ca.depends_on(item, self.t)):
                 symbols[k] = item
                 continue
             if not number:
@@ -169,7 +170,7 @@ class Compiler:
         rates = self.expander.values[line.name]
         for (labels, at), rate in zip(self.expander.members(line), rates, strict=True):
             source, target = (self._state(end, at) for end in line.ends)
-            yield Flow(member_name(line.name, labels), source, target, ca.SX(rate))
+            yield Flow(member_name(line.name, labels), source, target, symbolic(rate))
 
     def _by_compartment(self, section: str) -> dict[int, ca.SX]:
         terms: dict[Any, ca.SX] = {}
@@ -177,7 +178,7 @@ class Compiler:
             members = self.expander.members(line)
             for (_, at), term in zip(members, self.expander.expand(line), strict=True):
                 state = self._state(line.ends[1], at)
-                terms[state] = terms.get(state, ca.SX(0)) + term
+                terms[state] = symbolic(combine("+", terms.get(state, 0.0), term))
         return terms
 
     def _infected(self, compartments: Names) -> tuple[int, ...]:
@@ -185,11 +186,18 @@ class Compiler:
         place = Place(self.document.source, "", "infected")
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             raise place.error('must be a list of compartments, such as ["E", "I"].')
+        positions: dict[str, list[int]] = {name: [k] for k, name in enumerate(compartments)}
+        for line in self.lines["compartments"]:
+            first = self._offsets[line.name]
+            positions[line.name] = list(range(first, first + self.document.size(line.groups)))
+            positions[line.place.key] = positions[line.name]
+        found = set()
         for name in names:
-            if name not in compartments and name not in compartments.bases:
-                hint = suggest(name, compartments.declared)
-                raise place.error(f'"{name}" is not a compartment.{hint}', name, (0, len(name)))
-        return tuple(sorted({k for name in names for k in compartments.find(name)}))
+            try:
+                found.update(positions.get(name) or compartments.find(name, "compartment"))
+            except InputError as error:
+                raise place.error(str(error), name, (0, len(name))) from None
+        return tuple(sorted(found))
 
     def _settings(self) -> dict[str, ca.SX]:
         initial = [
@@ -211,28 +219,23 @@ class Compiler:
             if len(horizon) < 2:
                 raise line.place.error("a free final time needs both min and max.")
             ends = [horizon["min"], horizon["max"]]
-        ends = [values.scalar(line.place, end) for end in ends]
+        ends = [scalar(line.place, end) for end in ends]
         self.namespace.check(line)
         return {**settings, "horizon": column(self.expander.declared(line, x, {}) for x in ends)}
 
     def _constraints(self, line: Line) -> Iterator[Constraint]:
         if not line.uses - {"time"}:
             raise line.place.error("it names no compartment or control, so no policy affects it.")
-        variables = ca.vertcat(self.t, *(x for n in self._offsets for x in self.expander.values[n]))
-
-        def constant(side: Value) -> bool:
-            value, aggregates = self.expander.functional(side)
-            return not aggregates and not ca.depends_on(value, variables)
-
+        fixed_left, fixed_right = map(self.namespace.is_constant, line.nodes)
         sides = zip(self.expander.expand(line, 0), self.expander.expand(line, 1), strict=True)
         for (labels, _), (left, right) in zip(self.expander.members(line), sides, strict=True):
             relation: Any = line.relation
-            if constant(left):
+            if fixed_left:
                 left, relation, right = right, _MIRRORED[relation], left
-            elif not constant(right):
+            elif not fixed_right:
                 left, right = left - right, 0.0
             name = member_name(line.name, labels)
-            yield Constraint(name, self.expander.functional(left), relation, ca.SX(right))
+            yield Constraint(name, self.expander.functional(left), relation, symbolic(right))
 
     def _outcomes(self, new_infections: ca.SX, sign: int) -> dict[str, Functional]:
         outcomes = {}

@@ -25,11 +25,11 @@ class CostTerms:
         self.costly = {line.name for line in lines["controls"]}
         self.parts: dict[str, list[Value]] = {}
         for line in expander.namespace.order:
-            if line.section == "definitions" and line.name not in dynamic:
-                if self._names([line]) & self.costly:
-                    members = expander.members(line)
-                    self.parts[line.name] = [self.pick(line.nodes[0], at) for _, at in members]
-                    self.costly.add(line.name)
+            bookkeeping = line.section == "definitions" and line.name not in dynamic
+            if bookkeeping and self._names([line]) & self.costly:
+                members = expander.members(line)
+                self.parts[line.name] = [self.pick(line.nodes[0], at) for _, at in members]
+                self.costly.add(line.name)
 
     @staticmethod
     def _names(lines: Iterable[Line]) -> set[str]:
@@ -49,7 +49,9 @@ class CostTerms:
             case Ref(name) if name in self.parts:
                 return self.parts[name][expander.locate(node, indices)]
             case Add(terms):
-                return sum((-1 if minus else 1) * self.pick(term, indices) for minus, term in terms)
+                return sum(
+                    (-1.0 if minus else 1.0) * self.pick(term, indices) for minus, term in terms
+                )
             case Over(body, variable, group):
                 members = range(len(expander.groups[group]))
                 return sum(self.pick(body, {**indices, variable: k}) for k in members)

@@ -1,6 +1,7 @@
 """The shape of a problem file: its sections and keys, as parsed lines with their places."""
 
 import math
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +18,7 @@ SECTIONS = (
     *("groups", "parameters", "compartments", "controls", "definitions", "flows"),
     *("equations", "new_infections", "objective", "constraints", "outcomes"),
 )
+DECLARATIONS = ("parameters", "compartments", "controls")
 CONTROL_KEYS = ("min", "max", "off", "label", "hold", "start", "stop")
 _TOP = ("format", *TEXTS, "horizon", "infected", *SECTIONS)
 
@@ -67,6 +69,20 @@ def check_keys(place: Place, table: Mapping[str, Any], known: Iterable[str]) -> 
             raise place.error(f'unknown key "{key}".{hint}', key, (0, len(key)))
 
 
+def scalar(place: Place, value: Any, infinite: bool = False) -> float | str:
+    """A number, or the text of an expression."""
+    if isinstance(value, str):
+        return value
+    if type(value) not in (int, float):
+        found = {list: "a list", dict: "a table"}.get(type(value)) or str(value)[:60]
+        raise place.error(f"expected a number or an expression in quotes, but found {found}.")
+    if value != value:
+        raise place.error("the value is not a number (NaN).")
+    if abs(value) > sys.float_info.max and not (infinite and isinstance(value, float)):
+        raise place.error("the value must be finite.")
+    return float(value)
+
+
 def read_document(data: Mapping[str, Any], source: Source) -> Document:
     _check_top(data, source)
     groups = {
@@ -79,11 +95,21 @@ def read_document(data: Mapping[str, Any], source: Source) -> Document:
         if section == "compartments":
             _check_state_count(source, len(places))
         document.lines[section] = [_line(place, data[section][place.key]) for place in places]
+    for section in ("constraints", "outcomes"):
+        _check_distinct(document.lines[section])
     states = 0
     for line in document.lines["compartments"]:
         states += document.size(i.text for i in line.indices if i.text in groups)
         _check_state_count(source, states)
     return document
+
+
+def _check_distinct(lines: list[Line]) -> None:
+    seen = set()
+    for line in lines:
+        if line.name in seen:
+            raise line.place.error(f'"{line.name}" is declared twice.')
+        seen.add(line.name)
 
 
 def _check_state_count(source: Source, states: int) -> None:
@@ -94,7 +120,7 @@ def _check_state_count(source: Source, states: int) -> None:
 
 def _check_top(data: Mapping[str, Any], source: Source) -> None:
     version = data.get("format", FORMAT)
-    if type(version) is not int or version < 1:
+    if type(version) is not int or not 1 <= version < 1e9:
         raise Place(source, "", "format").error(f"must be a whole number, such as {FORMAT}.")
     if version > FORMAT:
         raise Place(source, "", "format").error(
@@ -109,11 +135,7 @@ def _check_top(data: Mapping[str, Any], source: Source) -> None:
             raise place.error("must be text in quotes.")
         if key in SECTIONS and not isinstance(value, dict):
             raise place.error(f"must be a section, headed [{key}].")
-    for key in ("horizon", "infected"):
-        for section in SECTIONS if key not in data else ():
-            value = data.get(section, {}).get(key)
-            if value is not None and (key == "horizon" or _lists_compartments(value, data)):
-                raise Place(source, section, key).error("move this line above the first section.")
+    _check_misplaced(data, source)
     if not data.get("compartments"):
         raise InputError(f"{source.name}: there is no [compartments] section with initial values.")
     if "horizon" not in data:
@@ -125,13 +147,30 @@ def _check_top(data: Mapping[str, Any], source: Source) -> None:
         raise Place(source, "objective", "maximize").error("give minimize or maximize, not both.")
 
 
-def _lists_compartments(value: Any, data: Mapping[str, Any]) -> bool:
-    names = [key.partition("[")[0] for key in data.get("compartments", {})]
-    return isinstance(value, list) and all(item in names for item in value)
+def _check_misplaced(data: Mapping[str, Any], source: Source) -> None:
+    """TOML puts a key that is typed at the end of the file into the last section."""
+    compartments = [key.partition("[")[0] for key in data.get("compartments", {})]
+    for section in SECTIONS:
+        table = data.get(section, {})
+        infected = table.get("infected")
+        misplaced = {
+            "horizon": "horizon" in table,
+            "infected": isinstance(infected, list) and all(x in compartments for x in infected),
+            "time_unit": isinstance(table.get("time_unit"), str),
+            "title": isinstance(table.get("title"), str),
+        }
+        for key in misplaced:
+            if misplaced[key] and key not in data:
+                raise Place(source, section, key).error("move this line above the first section.")
+    if "horizon" in data.get("parameters", {}) and not isinstance(data["horizon"], str | dict):
+        message = 'it is declared twice. To use this one, write horizon = "horizon" at the top.'
+        raise Place(source, "parameters", "horizon").error(message)
 
 
 def _labels(place: Place, labels: Any) -> tuple[str, ...]:
-    if not isinstance(labels, list) or not all(type(label) in (str, int) for label in labels):
+    if not isinstance(labels, list) or not all(
+        isinstance(label, str) or (type(label) is int and abs(label) < 1e18) for label in labels
+    ):
         raise place.error('must be a list of labels, such as ["young", "old"].')
     if not labels:
         raise place.error("has no members. List one label at least.")
@@ -152,7 +191,11 @@ def _key(place: Place) -> Ref:
         reference = None
     if reference:
         return reference
-    if place.section in ("constraints", "outcomes", "flows") and "[" not in place.key:
+    if (
+        place.section in ("constraints", "outcomes", "flows")
+        and "[" not in place.key
+        and place.key.strip()
+    ):
         return Ref(place.key, (), (0, 0))  # these need no name that an expression could use
     raise place.error("a name is letters, digits and _, not starting with a digit: S or S[age].")
 
@@ -166,9 +209,9 @@ def _line(place: Place, value: Any) -> Line:
         check_keys(place, value, CONTROL_KEYS)
         if not isinstance(value.get("label", ""), str):
             raise place.error("its label must be text in quotes.")
-    elif place.section not in ("parameters", "compartments"):
+    elif place.section not in DECLARATIONS:
         if type(value) in (int, float):
-            line.value = value = repr(value)
+            line.value = value = repr(scalar(place, value))
         if not isinstance(value, str):
             raise place.error("must be an expression in quotes.")
         with place.reading(value):

@@ -4,7 +4,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import casadi as ca
@@ -28,8 +28,29 @@ from epiopt.model import Aggregate, Functional
 Value = Any  # a float for as long as no symbol is involved, then a casadi.SX
 Indices = dict[str, int]
 
-_ON_NUMBERS: dict[str, Callable[..., float]] = {"^": math.pow, "min": min, "max": max}
-_ON_SYMBOLS = {"^": ca.power, "min": ca.fmin, "max": ca.fmax}
+# Each operation on two numbers, and on symbols. SX.binary is six times as quick as SX's operators.
+_BINARY: dict[str, tuple[Callable[[float, float], float], int]] = {
+    "+": (operator.add, ca.OP_ADD),
+    "-": (operator.sub, ca.OP_SUB),
+    "*": (operator.mul, ca.OP_MUL),
+    "/": (operator.truediv, ca.OP_DIV),
+    "^": (math.pow, ca.OP_POW),
+    "min": (min, ca.OP_FMIN),
+    "max": (max, ca.OP_FMAX),
+}
+
+
+def combine(operation: str, left: Value, right: Value) -> Value:
+    on_numbers, code = _BINARY[operation]
+    if type(left) is float and type(right) is float:
+        return on_numbers(left, right)
+    if operation == "/" and type(right) is float and right == 0:
+        raise ZeroDivisionError
+    return ca.SX.binary(code, left, right)
+
+
+def symbolic(value: Value) -> ca.SX:
+    return value if isinstance(value, ca.SX) else ca.SX(value)
 
 
 class Expander:
@@ -71,12 +92,12 @@ class Expander:
 
     def aggregate(self, kind: str, body: Value) -> ca.SX:
         symbol = ca.SX.sym(kind)
-        self._aggregates[symbol.element_hash()] = Aggregate(kind, symbol, ca.SX(body))
+        self._aggregates[symbol.element_hash()] = Aggregate(kind, symbol, symbolic(body))
         return symbol
 
     def functional(self, value: Value) -> Functional:
-        found = (self._aggregates.get(s.element_hash()) for s in ca.symvar(ca.SX(value)))
-        return Functional(ca.SX(value), tuple(aggregate for aggregate in found if aggregate))
+        found = (self._aggregates.get(s.element_hash()) for s in ca.symvar(symbolic(value)))
+        return Functional(symbolic(value), tuple(aggregate for aggregate in found if aggregate))
 
     def evaluate(self, node: Node, indices: Indices) -> Value:
         match node:
@@ -85,34 +106,26 @@ class Expander:
             case Number(value):
                 return value
             case Add(parts, span) | Mul(parts, span):
-                adds = isinstance(node, Add)
-                steps = (operator.add, operator.sub) if adds else (operator.mul, _divide)
+                signs = "+-" if isinstance(node, Add) else "*/"
                 total = self.evaluate(parts[0][1], indices)
                 total = -total if parts[0][0] else total
                 for inverse, part in parts[1:]:
-                    total = _checked(span, steps[inverse], total, self.evaluate(part, indices))
+                    value = self.evaluate(part, indices)
+                    total = _checked(span, combine, signs[inverse], total, value)
                 return total
-            case Over(body, variable, group):
+            case Over(body, variable, group, span):
                 size = len(self.groups[group])
                 terms = [self.evaluate(body, {**indices, variable: k}) for k in range(size)]
-                return reduce(operator.add, terms)
+                return _checked(span, reduce, partial(combine, "+"), terms)
         return self._call(node, [self.evaluate(argument, indices) for argument in node.arguments])
 
     def _call(self, node: Call, arguments: list[Value]) -> Value:
         if node.name in AGGREGATES:
             return self.aggregate(node.name, arguments[0])
-        if all(type(argument) is float for argument in arguments):
-            function = _ON_NUMBERS.get(node.name) or getattr(math, node.name)
-            return _checked(node.span, function, *arguments)
-        if node.name in _ON_SYMBOLS:
-            return reduce(_ON_SYMBOLS[node.name], map(ca.SX, arguments))
-        return getattr(ca, node.name)(arguments[0])
-
-
-def _divide(top: Value, bottom: Value) -> Value:
-    if type(bottom) is float and bottom == 0:
-        raise ZeroDivisionError
-    return top / bottom
+        if node.name in _BINARY:
+            return _checked(node.span, reduce, partial(combine, node.name), arguments)
+        library = math if type(arguments[0]) is float else ca
+        return _checked(node.span, getattr(library, node.name), arguments[0])
 
 
 def _checked(span: Span, function: Callable[..., Value], *arguments: Value) -> Value:

@@ -1,15 +1,17 @@
 """Checking what each name means, where it may stand, and which group each index runs over."""
 
+import difflib
 import graphlib
+from collections import Counter
+from collections.abc import Container
 
 from epiopt.errors import suggest
 from epiopt.language import syntax
-from epiopt.language.document import Document, Line
+from epiopt.language.document import DECLARATIONS, Document, Line
 from epiopt.language.syntax import Add, Call, ExpressionError, Index, Mul, Node, Over, Ref, Span
 from epiopt.language.values import texts
 
 MAX_TERMS = 5_000_000
-DECLARATIONS = ("parameters", "compartments", "controls")
 
 # What an expression can depend on, and where each is allowed.
 VARYING = frozenset({"time", "state", "control"})
@@ -25,6 +27,7 @@ _ALLOWED = {
     "objective": WHOLE_RUN,
     "outcomes": WHOLE_RUN,
 }
+_BY_COMPARTMENT = ("equations", "new_infections")
 _OWN_USE = {"compartments": frozenset({"state"}), "controls": frozenset({"control"})}
 
 
@@ -35,7 +38,6 @@ class Namespace:
         self.document = document
         self.declared: dict[str, Line] = {}
         self.parsed: dict[tuple[Line, str], Node] = {}  # the expressions inside declarations
-        self._terms = 0
         lines = document.lines
         for section in (*DECLARATIONS, "definitions", "flows"):
             for line in lines[section]:
@@ -45,15 +47,28 @@ class Namespace:
             line.uses = _OWN_USE[line.section]
         self.order = self._in_order([*lines["parameters"], *lines["definitions"], *lines["flows"]])
         ordered = set(self.order)
+        terms = 0
         for line in (*self.order, *(x for s in lines.values() for x in s if x not in ordered)):
-            self.check(line)
+            terms += self.check(line, MAX_TERMS - terms)
 
-    def check(self, line: Line) -> None:
+    def check(self, line: Line, room: int = MAX_TERMS) -> int:
+        """Resolve one line, and return the number of terms that it expands to."""
         checker = _Checker(self, line, _ALLOWED.get(line.section, frozenset()))
         checker.check_line()
-        self._terms += self.document.size(line.groups) * max(checker.terms, 1)
-        if self._terms > MAX_TERMS:
+        terms = self.document.size(line.groups) * max(checker.terms, 1)
+        if terms > room:
             raise line.place.error(f"the model expands to more than {MAX_TERMS:,} terms.")
+        return terms
+
+    def is_constant(self, node: Node) -> bool:
+        """Whether a checked expression depends on constant parameters alone."""
+        for part in syntax.walk(node):
+            match part:
+                case Call(name) if name in syntax.AGGREGATES:
+                    return False
+                case Ref(name) if name == "t" or (name != "pi" and self.declared[name].uses):
+                    return False
+        return True
 
     def _declare(self, line: Line) -> None:
         if line.name in ("t", "pi", *syntax.FUNCTIONS):
@@ -89,23 +104,18 @@ class _Checker:
         self.groups = namespace.document.groups
         self.uses: set[str] = set()
         self.terms = 0
-        self.bound: dict[str, str] = {}
-        self.free: dict[str, str] = {}
+        self.bound: dict[str, str] = {}  # the group of each variable of the enclosing sums
+        self.read: list[str] = []  # every index variable so far
         self.aliases: dict[str, str] = {}
-        self.key: list[str] = []
-        for index in line.indices:
-            if not index.fixed:
-                # The second dimension of alpha[age, age] needs a variable of its own.
-                self.key.append(
-                    index.text + "'" * sum(k.rstrip("'") == index.text for k in self.key)
-                )
-                if index.text in self.groups:
-                    self.free[self.key[-1]] = index.text
-        self.by_member = dict(self.free)
+        variables = [index.text for index in _primed(line.indices, self.groups) if not index.fixed]
+        self.key = list(dict.fromkeys(variables))
+        # A key such as S[age] names its groups, so a bare indexed name is taken member by member.
+        self.by_member = {x: x.rstrip("'") for x in self.key if x.rstrip("'") in self.groups}
+        self.free = dict(self.by_member)  # the group of each variable that repeats the line
 
     def check_line(self) -> None:
         line = self.line
-        if line.section in ("equations", "new_infections"):
+        if line.section in _BY_COMPARTMENT:
             with line.place.reading(line.place.key):
                 own = Ref(line.name, line.indices, (0, len(line.place.key)))
                 line.ends = (None, self._compartment(own, spread=True))
@@ -131,16 +141,17 @@ class _Checker:
 
     def settle_key(self) -> None:
         line = self.line
-        for index in line.indices if line.section not in ("equations", "new_infections") else ():
+        for index in line.indices if line.section not in _BY_COMPARTMENT else ():
             if index.fixed:
                 raise line.place.error("index the name by a group or an index, not by one label.")
             if index.text not in self.free:
                 hint = suggest(index.text, self.groups) or " Declare it in [groups]."
                 raise line.place.error(f'unknown group "{index.text}".{hint}')
+        if len(self.key) < len(line.indices) and line.section not in _BY_COMPARTMENT:
+            raise line.place.error("each of its indices needs a name of its own, as in [i, j].")
         loose = [name for name in self.free if name not in self.key]
-        if loose and (
-            line.indices or line.section in (*DECLARATIONS, "", "objective", "equations")
-        ):
+        repeats = line.section in ("definitions", "flows", "constraints", "outcomes")
+        if loose and (line.indices or not repeats):
             index, group = loose[0], self.free[loose[0]]
             raise line.place.error(
                 f'the index "{index}" is not set here. Write sum(... for {index} in {group}), '
@@ -168,16 +179,23 @@ class _Checker:
                 return type(node)(tuple((flag, self._node(x, repeats)) for flag, x in parts), span)
             case Call():
                 return self._call(node, repeats)
-            case Over(body, variable, group, span):
-                if group not in self.groups:
-                    raise ExpressionError(
-                        f'unknown group "{group}".{suggest(group, self.groups)}', span
-                    )
-                outer, self.bound = self.bound, {**self.bound, variable: group}
-                body = self._node(body, repeats * len(self.groups[group]))
-                self.bound = outer
-                return Over(body, variable, group, span)
+            case Over():
+                return self._sum(node, repeats)
         return node
+
+    def _sum(self, node: Over, repeats: int) -> Over:
+        body, variable, group, span = node
+        if group not in self.groups:
+            hint = suggest(group, self.groups) or " Declare it in [groups]."
+            raise ExpressionError(f'unknown group "{group}".{hint}', span)
+        outer, before = self.bound, len(self.read)
+        self.bound = {**outer, variable: group}
+        body = self._node(body, repeats * len(self.groups[group]))
+        self.bound = outer
+        if (read := self.read[before:]) and variable not in read:
+            message = f'this sum runs over "{variable}", but its terms do not use that index.'
+            raise ExpressionError(message, span)
+        return Over(body, variable, group, span)
 
     def _call(self, node: Call, repeats: int) -> Node:
         name, arguments, span = node
@@ -232,20 +250,31 @@ class _Checker:
         line = self.namespace.declared.get(ref.name)
         if line is None:
             span = (ref.span[0], ref.span[0] + len(ref.name))
-            hint = suggest(ref.name, self.namespace.declared)
-            raise ExpressionError(f'unknown name "{ref.name}".{hint}', span)
+            raise ExpressionError(f'unknown name "{ref.name}".{self._hint(ref.name)}', span)
         self._use(line.uses, f'"{ref.name}"', ref.span)
         return self._indexed(ref, line)
+
+    def _hint(self, name: str) -> str:
+        """What may have been meant by a name that is not declared."""
+        if name in self.bound or name in self.free or name in self.groups:
+            return " An index has no value: it stands only in square brackets."
+        if name in (*syntax.FUNCTIONS, *syntax.AGGREGATES):
+            return f" A function needs brackets: {name}(...)."
+        if any(line.name == name for line in self.namespace.document.lines["outcomes"]):
+            return " To use an outcome elsewhere, write it in [definitions]."
+        return suggest(name, [*self.namespace.declared, "t", "pi"])
 
     def _indexed(self, ref: Ref, line: Line) -> Ref:
         groups = line.groups
         if groups and not ref.indices:
-            return ref._replace(indices=self._implicit(ref, groups))
-        if len(ref.indices) != len(groups):
+            indices = self._implicit(ref, groups)
+        elif len(ref.indices) != len(groups):
             shape = f"is declared as {ref.name}[{', '.join(groups)}]" if groups else "has no index"
             raise ExpressionError(f'"{ref.name}" {shape}.', ref.span)
-        pairs = zip(ref.indices, groups, strict=True)
-        return ref._replace(indices=tuple(self._index(index, group) for index, group in pairs))
+        else:
+            indices = tuple(map(self._index, self._explicit(ref), groups))
+        self.read += [index.text for index in indices if not index.fixed]
+        return ref._replace(indices=indices)
 
     def _own(self, group: str) -> str | None:
         """The line's own variable over a group, if it has exactly one."""
@@ -256,12 +285,24 @@ class _Checker:
         own = [self._own(group) for group in groups]
         if groups == tuple(self.by_member.values()):
             own = list(self.by_member)
-        if None in own or len(set(own)) < len(own):
+        # Inside a sum over its group, a bare name could mean the sum's member or the line's.
+        if None in own or len(set(own)) < len(own) or set(groups) & set(self.bound.values()):
             full = f"{ref.name}[{', '.join('ijklmn'[: len(groups)])}]"
             loops = " ".join(f"for {i} in {g}" for i, g in zip("ijklmn", groups, strict=False))
             message = f'"{ref.name}" needs an index: {full}, or sum({full} {loops}) for the total.'
             raise ExpressionError(message, ref.span)
         return tuple(Index(str(name), False, ref.span) for name in own)
+
+    def _explicit(self, ref: Ref) -> tuple[Index, ...]:
+        """A group's name as an index means the line's own member, and C[age, age] its own pair."""
+        indices = _primed(ref.indices, self.groups.keys() - self.bound.keys())
+        for group in {index.text for index in indices if not index.fixed} & self.groups.keys():
+            here = sum(not i.fixed and i.text.rstrip("'") == group for i in indices)
+            own = list(self.by_member.values()).count(group)
+            if group not in self.bound and here != max(own, 1):
+                message = f'"{group}" could mean either member here. Use indices such as i and j.'
+                raise ExpressionError(message, ref.span)
+        return indices
 
     def _index(self, index: Index, group: str) -> Index:
         text, labels = index.text, self.groups[group]
@@ -270,14 +311,45 @@ class _Checker:
                 hint = suggest(text, labels) or f" Its members are {', '.join(labels[:12])}."
                 raise ExpressionError(f'"{text}" is not a member of "{group}".{hint}', index.span)
             return index
-        if text not in self.bound and text not in self.free and text not in self.key:
-            if text in labels and not (len(text) == 1 and text.islower()):
-                raise ExpressionError(f'put the label in quotes: ["{text}"].', index.span)
-            if (own := self._own(group)) and self.line.section in DECLARATIONS:
-                if self.aliases.setdefault(own, text) == text:
-                    return index._replace(text=own)
-        known = self.bound.get(text) or self.free.setdefault(text, group)
+        if text not in self.bound and text not in self.free:
+            declared = text in self.key and self.line.section not in _BY_COMPARTMENT
+            if text not in self.groups and not (declared and len(text) == 1 and text.islower()):
+                _refuse_label(index, group, labels)
+            own = self._own(group) if self.line.section in DECLARATIONS else None
+            if own and text not in self.key and self.aliases.setdefault(own, text) == text:
+                return index._replace(text=own)  # "S[age]" = "N[i]"
+        known = self.bound.get(text) or self.free.setdefault(
+            text, text if text in self.groups else group
+        )
         if known != group:
             message = f'"{text}" runs over "{known}", but this position needs "{group}".'
             raise ExpressionError(message, index.span)
         return index
+
+
+def _primed(indices: tuple[Index, ...], groups: Container[str]) -> tuple[Index, ...]:
+    """The second dimension of alpha[age, age] needs a variable of its own."""
+    earlier: Counter[str] = Counter()
+    primed = []
+    for index in indices:
+        if not index.fixed and index.text in groups:
+            earlier[index.text] += 1
+            index = index._replace(text=index.text + "'" * (earlier[index.text] - 1))
+        primed.append(index)
+    return tuple(primed)
+
+
+def _refuse_label(index: Index, group: str, labels: tuple[str, ...]) -> None:
+    """A label without quotes, or a mistyped one, would silently repeat the line over its group."""
+    text = index.text
+    if text in labels:
+        message = f'put the label in quotes: ["{text}"]. An index needs another name.'
+        raise ExpressionError(message, index.span)
+    if len(text) > 1 and not text[0].islower():
+        hint = suggest(text, labels) or " An index starts with a small letter."
+        raise ExpressionError(f'"{text}" is not a member of "{group}".{hint}', index.span)
+    if len(text) > 2 and not group.startswith(text):
+        worded = {label.casefold(): label for label in labels if not label[-1].isdigit()}
+        for close in difflib.get_close_matches(text, worded, 1, 0.75):
+            message = f'did you mean the member ["{worded[close]}"]? If not, rename this index.'
+            raise ExpressionError(message, index.span)

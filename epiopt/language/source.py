@@ -13,16 +13,18 @@ from epiopt.language.syntax import NAME, ExpressionError, Span
 MAX_MEGABYTES = 10
 
 _SINGULAR = {"new_infections": "new infections of", "objective": "objective"}
-_KEEP = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*'''
+_KEEP = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*'|#.*'''
 _TYPED = re.compile(
-    rf"^[ \t]*(?P<key>{NAME}(?:\[[\w ,]*\])?)(?=[ \t]*=)|{_KEEP}|[“„](?P<quoted>[^”“\n]*)[”“]|[−–\xa0]",
-    re.MULTILINE,
+    rf"""^[ \t]*(?:(?P<key>{NAME}(?:\[[\w ,]*\])?)(?=[ \t]*=)
+    | (?P<head>\[\w+\.)(?P<table>{NAME}(?:\[[\w ,]*\])?)(?=\][ \t]*$))
+    | (?-x:{_KEEP}) | [“„](?P<quoted>[^”“„\n]*)[”“] | [−–\xa0]""",
+    re.MULTILINE | re.VERBOSE,
 )
 
 
 def _repair(match: re.Match[str]) -> str:
-    if text := match["key"] or match["quoted"]:
-        return f'"{text}"'
+    if text := match["key"] or match["table"] or match["quoted"]:
+        return f'{match["head"] or ""}"{text}"'
     return {"−": "-", "–": "-", "\xa0": " "}.get(match[0], match[0])
 
 
@@ -47,7 +49,7 @@ class Source:
             raise self._syntax_error(str(error)) from None
 
     def _syntax_error(self, message: str) -> InputError:
-        cause, _, where = message.partition(" (at ")
+        cause, _, where = message.rpartition(" (at ") if " (at " in message else (message, "", "")
         lines = self.text.rstrip().split("\n")
         numbers = [int(number) for number in re.findall(r"\d+", where)]
         row, col = numbers or (len(lines), len(lines[-1]) + 1)
@@ -57,6 +59,8 @@ class Source:
             cause, col = f"{key.strip()} is declared twice.", len(key) - len(key.lstrip()) + 1
         elif equals and re.fullmatch(r"\s*-?\d+,\d+\s*", value):
             cause = "write the number with a decimal point and no thousands mark."
+        elif equals and re.match(r'\s*"[^"]*[\[,] ?"', value):
+            cause = """quotes inside quotes must differ: write "S['Fars']"."""
         elif equals and value.strip() and value.strip()[0] not in "\"'[{":
             cause = f'this is not a number. Put an expression in quotes: "{value.strip()[:60]}".'
         else:
@@ -72,6 +76,12 @@ def _excerpt(line: str, span: Span | None) -> str:
     return f"\n    {shown}" + (f"\n    {carets}" if span else "")
 
 
+def _find(content: str, text: str, start: int) -> int:
+    """Where text next stands in quotes, or else at all: "x" is not the x of max = "x"."""
+    quoted = [content.find(f"{quote}{text}{quote}", start) for quote in "\"'"]
+    return min((at + 1 for at in quoted if at >= 0), default=content.find(text, start))
+
+
 @dataclass(frozen=True)
 class Place:
     """One key of one section; the section is empty at the top of the file."""
@@ -84,12 +94,13 @@ class Place:
         """An error here; `span` is the stretch of the expression `text` to underline."""
         noun = _SINGULAR.get(self.section, self.section.removesuffix("s"))
         subject = f'{noun} "{self.key[:80]}": ' if noun else f"{self.key[:80]}: "
+        if (self.section, self.key) in self.source.overridden:
+            subject = f'the value set for "{self.key[:80]}": '
         content, position = self.source.text, self._position()
         if position is None:
             excerpt = _excerpt(text.replace("\n", " "), span) if text else ""
             return InputError(f"{self.source.name}: {subject}{message}{excerpt}")
-        value = content.find("=", position) + 1
-        found = content.find(text, value) if text and span else -1
+        found = _find(content, text, position + len(self.key)) if text and span else -1
         position = found + span[0] if span and found >= 0 else position
         start = content.rfind("\n", 0, position) + 1
         line = content[start:].partition("\n")[0]

@@ -1,5 +1,6 @@
 """The grammar of expressions. Text becomes a tree of these nodes, and is never run as code."""
 
+import itertools
 import math
 import re
 import sys
@@ -89,12 +90,20 @@ _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f\u0610-\u065f\u0900-\u0dff\u200c])*"
 _TOKEN = re.compile(
     rf"""[\s\u200b\u200e\u200f\ufeff]*(?:
-    (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) | (?P<name>{NAME}) | (?P<raised>[{_RAISED}]+)
+    (?P<number>(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) | (?P<name>{NAME})
+    | (?P<raised>⁻?[{_RAISED}]+)
     | (?P<label>"[^"]*"|'[^']*') | (?P<sign>\*\*|<=|>=|==|->|.) | (?P<end>$))""",
     re.VERBOSE | re.DOTALL,
 )
-_PASTED = str.maketrans("−–‐‑×·⋅∙∗÷“”‘’", "----*****/\"\"''")
-_SIGNS = {"**": "^", "≤": "<=", "≥": ">=", "→": "->"}
+_PASTED = str.maketrans("−–—‐‑×·⋅∙∗÷“”‘’", "-----*****/\"\"''")
+_LOWERED = str.maketrans(f"⁻{_RAISED}", "-0123456789")
+_SIGNS = {"**": "^", "≤": "<=", "≥": ">=", "→": "->", "⟶": "->"}
+_NO_COMMA = "write the number with a decimal point and no thousands mark."
+_ADVICE = {
+    "if": "there are no conditions. For a change at a set time, use a step series.",
+    "for": 'only sum() runs over a group, as in "sum(S[i] for i in group)".',
+    "%": "write a percentage as a fraction, such as 0.05.",
+}
 
 
 class _Token(NamedTuple):
@@ -109,7 +118,7 @@ def _tokens(text: str) -> Iterator[_Token]:
         start, end = span = match.span(kind)
         if kind == "raised":
             yield _Token("sign", "^", span)
-            yield _Token("number", "".join(str(_RAISED.index(c)) for c in match[kind]), span)
+            yield _Token("number", match[kind].translate(_LOWERED), span)
         elif kind == "label":
             yield _Token(kind, text[start + 1 : end - 1], span)
         else:
@@ -155,6 +164,9 @@ class Parser:
                 if self._next.kind not in ("name", "label", "number"):
                     raise self._unexpected('an index such as i, or a label such as "Fars"')
                 index = self._take()
+                if self._next.text in ("-", "+"):
+                    advice = 'an index takes no arithmetic, and a label needs quotes: S["0-4"].'
+                    raise ExpressionError(advice, (index.span[0], self._next.span[1]))
                 indices.append(Index(index.text, index.kind != "name", index.span))
         return Ref(name.text, tuple(indices), self._since(name.span[0]))
 
@@ -169,8 +181,13 @@ class Parser:
         kind, text, span = self._next
         if kind == "end":
             return ExpressionError(f"expected {wanted}, but the text ends here.", span)
+        if kind != "label" and text in _ADVICE:
+            return ExpressionError(_ADVICE[text], span)
+        if text == "," and self._last.kind == "number":
+            return ExpressionError(_NO_COMMA, span)
         ended = self._last.kind in ("name", "number") or self._last.text in (")", "]")
-        if ended and self._last is not self._next and (kind in ("name", "number") or text == "("):
+        joins = wanted.startswith(("an operator", '")"', '","'))
+        if ended and joins and (kind in ("name", "number") or text == "("):
             fix = f"{self._last.text} * {text}"
             return ExpressionError(f'an operator is missing. To multiply, write "{fix}".', span)
         return ExpressionError(f'expected {wanted}, but found "{text[:40]}".', span)
@@ -216,6 +233,10 @@ class Parser:
             return self._sum(arguments[0], reference.span[0])
         while self.expect(",", ")") == ",":
             arguments.append(self.expression())
+        for left, right in itertools.pairwise(arguments if len(arguments) > 2 else ()):
+            # min(S, 1,000) would otherwise be the least of S, 1 and 0.
+            if type(left) is type(right) is Number and right.span[0] == left.span[1] + 1:
+                raise ExpressionError(_NO_COMMA, (left.span[0], right.span[1]))
         return Call(reference.name, tuple(arguments), self._since(reference.span[0]))
 
     def _sum(self, body: Node, start: int) -> Node:
@@ -279,11 +300,14 @@ def children(node: Node) -> tuple[Node, ...]:
     return ()
 
 
-def references(*nodes: Node) -> Iterator[Ref]:
-    """Every name in these trees, from left to right."""
+def walk(*nodes: Node) -> Iterator[Node]:
+    """Every node of these trees, from left to right."""
     stack = list(reversed(nodes))
     while stack:
         node = stack.pop()
-        if isinstance(node, Ref):
-            yield node
+        yield node
         stack.extend(reversed(children(node)))
+
+
+def references(*nodes: Node) -> Iterator[Ref]:
+    return (node for node in walk(*nodes) if isinstance(node, Ref))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epiopt.language.names import Namespace
+from epiopt.language.document import DECLARATIONS, Document
 from epiopt.language.source import Place
 from epiopt.model import Model, Names
 from epiopt.numerics import Array
@@ -10,12 +10,14 @@ from epiopt.numerics import Array
 MAX_PERIODS = 10_000
 
 
-def validate(model: Model, namespace: Namespace) -> None:
+def validate(model: Model, document: Document) -> None:
+    declared = {line.name: line for section in DECLARATIONS for line in document.lines[section]}
+
     def require(holds: Array, names: Names, message: str, *figures: Array) -> None:
         for k in np.flatnonzero(~holds)[:1]:
             member = f"for {','.join(names.labels[k])}, " if names.labels[k] else ""
             text = message.format(*(f"{figure[k]:.10g}" for figure in figures))
-            raise namespace.declared[names.bases[k]].place.error(member + text)
+            raise declared[names.bases[k]].place.error(member + text)
 
     initial, (shortest, longest), lower, upper, off, hold, start, stop = model.numbers
     finite = "its value comes to {}; it must be a finite number."
@@ -27,9 +29,11 @@ def validate(model: Model, namespace: Namespace) -> None:
     rounding = 1e-14 * np.abs(initial).max()
     require(~drained | (initial >= -rounding), model.compartments, negative, initial)
 
-    place = Place(namespace.document.source, "", "horizon")
+    place = Place(document.source, "", "horizon")
     if not (shortest >= 0 and 0 < longest < np.inf):
-        raise place.error(f"must be a positive, finite time, not {min(shortest, longest):g}.")
+        raise place.error(
+            f"must be a positive, finite time, not {longest if shortest >= 0 else shortest:g}."
+        )
     if shortest > longest:
         raise place.error(f"min ({shortest:g}) is above max ({longest:g}).")
 
@@ -37,9 +41,14 @@ def validate(model: Model, namespace: Namespace) -> None:
     defined = ~np.isnan([lower, upper, hold, start, stop]).any(axis=0) & np.isfinite(off)
     require(defined, controls, "one of its settings is not a usable number.")
     require(lower <= upper, controls, "min ({}) is above max ({}).", lower, upper)
-    given = np.array(["hold" in namespace.declared[base].value for base in controls.bases], bool)
-    require(~given | (hold > 0), controls, "hold must be a positive time, not {}.", hold)
+    given = np.array(["hold" in declared[base].value for base in controls.bases], bool)
+    require(
+        ~given | ((hold > 0) & (hold < np.inf)),
+        controls,
+        "hold must be a positive, finite time, not {}.",
+        hold,
+    )
     too_short = f"hold = {{}} makes more than {MAX_PERIODS:,} periods."
-    require(~given | (hold * MAX_PERIODS >= longest), controls, too_short, hold)
+    require(~given | (hold >= longest / MAX_PERIODS), controls, too_short, hold)
     require(start >= 0, controls, "start must not be negative, but is {}.", start)
     require(start <= stop, controls, "start ({}) is after stop ({}).", start, stop)

@@ -1,34 +1,23 @@
 """Declared values: numbers, lists, matrices, series, and the files that hold them."""
 
 import itertools
-import math
-import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from epiopt.errors import InputError
-from epiopt.language.document import Document, Line, check_keys
-from epiopt.language.source import Place
+import numpy as np
+
+from epiopt.errors import InputError, suggest
+from epiopt.language.document import DECLARATIONS, Document, Line, check_keys, scalar
+
+_SERIES_KEYS = ("times", "values", "interpolate")
+_FILE_KEYS = ("file", "column", "interpolate", "start")
 
 
 class Series(NamedTuple):
     times: list[float]
     values: list[list[float | str]]  # by member, then by time
     linear: bool
-
-
-def plain(value: Any) -> Any:
-    """Python's containers and NumPy's or pandas' values as the types that TOML has."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items() if item is not None}
-    if hasattr(value, "to_numpy"):
-        value = value.to_numpy()
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [item if type(item) is float else plain(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
 
 
 def texts(value: Any) -> Iterator[str]:
@@ -43,19 +32,6 @@ def texts(value: Any) -> Iterator[str]:
         yield from texts([x for key, x in value.items() if key not in ("label", "interpolate")])
 
 
-def scalar(place: Place, value: Any, infinite: bool = False) -> float | str:
-    if isinstance(value, str):
-        return value
-    if type(value) not in (int, float):
-        found = "a list" if isinstance(value, list) else repr(value)[:60]
-        raise place.error(f"expected a number or an expression in quotes, but found {found}.")
-    if value != value:
-        raise place.error("the value is not a number (NaN).")
-    if abs(value) > sys.float_info.max and not (infinite and isinstance(value, float)):
-        raise place.error("the value must be finite.")
-    return float(value)
-
-
 def members(
     document: Document, line: Line, value: Any, infinite: bool = False
 ) -> list[float | str]:
@@ -64,6 +40,10 @@ def members(
         return [scalar(line.place, value, infinite)] * document.size(line.groups)
     if not line.groups:
         raise line.place.error(f'a list needs a group to run over: write "{line.name}[group]".')
+    return [scalar(line.place, item, infinite) for item in _flattened(document, line, value)]
+
+
+def _flattened(document: Document, line: Line, value: list[Any]) -> list[Any]:
     items = [value]
     for group in line.groups:
         size = len(document.groups[group])
@@ -74,58 +54,113 @@ def members(
                     f'expected {size} values, one for each of "{group}", but found {found}.'
                 )
         items = [inner for item in items for inner in item]
-    return [scalar(line.place, item, infinite) for item in items]
+    return items
 
 
 def series(document: Document, line: Line) -> Series:
-    place, table = line.place, line.value
-    check_keys(place, table, ("times", "values", "interpolate", "file"))
-    times, values = table.get("times"), table.get("values")
-    if not (isinstance(times, list) and isinstance(values, list) and times):
-        raise place.error('a series needs "times" and "values", two lists of one length.')
-    if table.get("interpolate", "step") not in ("step", "linear"):
-        raise place.error('"interpolate" must be "step" or "linear".')
-    if not all(type(time) in (int, float) and abs(time) < math.inf for time in times):
-        raise place.error("the times of a series must be numbers.")
-    for earlier, later in itertools.pairwise(times):
-        if later <= earlier:
-            raise place.error(f"the times must increase, but {later} follows {earlier}.")
-    size = document.size(line.groups)
-    rows = values if line.groups and values and isinstance(values[0], list) else [values] * size
-    if len(rows) != size:
-        raise place.error(f"expected {size} lists of values, one a member, but found {len(rows)}.")
+    place, times, values = line.place, line.value["times"], line.value["values"]
+    by_member = line.groups and any(isinstance(item, list) for item in values)
+    rows = (
+        _flattened(document, line, values) if by_member else [values] * document.size(line.groups)
+    )
     for row in rows:
         if not isinstance(row, list) or len(row) != len(times):
             found = len(row) if isinstance(row, list) else 1
             raise place.error(f"there are {len(times)} times but {found} values.")
     rows = [[scalar(place, value) for value in row] for row in rows]
-    return Series([float(time) for time in times], rows, table.get("interpolate") == "linear")
+    return Series([float(time) for time in times], rows, line.value.get("interpolate") == "linear")
 
 
-def read_files(document: Document, folder: Path) -> None:
-    """Put each file's content in place of its name, so that the problem stands alone."""
-    for line in (*document.lines["parameters"], *document.lines["compartments"]):
-        if isinstance(line.value, dict) and "file" in line.value:
-            check_keys(line.place, line.value, ("file", "column", "interpolate", "start"))
-            try:
-                line.value = _read_file(document, line, folder)
-            except InputError as error:
-                raise line.place.error(str(error)) from None
-            document.data[line.section][line.place.key] = line.value
+def settle(document: Document, folder: Path) -> None:
+    """Write each declared value of the document as `settled` gives it."""
+    for section in DECLARATIONS:
+        for line in document.lines[section]:
+            if section == "controls":
+                line.value = {k: settled(document, line, x, folder) for k, x in line.value.items()}
+            else:
+                line.value = settled(document, line, line.value, folder)
+            document.data[section][line.place.key] = line.value
 
 
-def _read_file(document: Document, line: Line, folder: Path) -> Any:
+def settled(document: Document, line: Line, value: Any, folder: Path) -> Any:
+    """A value that stands alone: its file is read, and what is labelled is put in order."""
+    groups = [index.text for index in line.indices]
+    labels = document.groups.get(groups[0], ()) if groups else ()
+    if not isinstance(value, dict) or (
+        groups and (set(value) <= set(labels) or set(value).isdisjoint(_SERIES_KEYS + _FILE_KEYS))
+    ):
+        return _in_order(document, line, value, groups)
+    if "file" in value:
+        check_keys(line.place, value, _FILE_KEYS)
+        members = [_labels(document, line, group) for group in groups]
+        try:
+            value = _read_file(document, line, value, members, folder)
+        except InputError as error:
+            raise line.place.error(str(error)) from None
+    if not isinstance(value, dict):
+        return value
+    if line.section != "parameters":
+        raise line.place.error("expected a number or an expression. Only a parameter is a series.")
+    check_keys(line.place, value, (*_SERIES_KEYS, "file"))
+    value = {**value, "values": _in_order(document, line, value.get("values"), groups)}
+    _check_series(line, value)
+    return value
+
+
+def _in_order(document: Document, line: Line, value: Any, groups: list[str]) -> Any:
+    """Tables by label as lists in the order of their groups."""
+    if groups and isinstance(value, dict):
+        group, labels = groups[0], _labels(document, line, groups[0])
+        unknown = value.keys() - set(labels)
+        if unknown and list(value) == [str(k) for k in range(len(value))]:
+            labels = tuple(value)  # the index that pandas gives to what has no labels
+        elif unknown:
+            label = next(label for label in value if label in unknown)
+            hint = suggest(label, labels) or f" Its members are {', '.join(labels[:12])}."
+            raise line.place.error(f'"{label}" is not a member of "{group}".{hint}')
+        for label in labels:
+            if label not in value:
+                raise line.place.error(f'there is no value for "{label}".')
+        value = [value[label] for label in labels]
+    if len(groups) > 1 and isinstance(value, list):
+        return [_in_order(document, line, item, groups[1:]) for item in value]
+    return value
+
+
+def _labels(document: Document, line: Line, group: str) -> tuple[str, ...]:
+    if group not in document.groups:
+        hint = suggest(group, document.groups) or " Declare it in [groups]."
+        raise line.place.error(f'unknown group "{group}".{hint}')
+    return document.groups[group]
+
+
+def _check_series(line: Line, table: dict[str, Any]) -> None:
+    place, times = line.place, table.get("times")
+    if not (isinstance(times, list) and isinstance(table["values"], list) and times):
+        raise place.error('a series needs "times" and "values", two lists of one length.')
+    if table.get("interpolate", "step") not in ("step", "linear"):
+        raise place.error('"interpolate" must be "step" or "linear".')
+    if not all(type(time) in (int, float) for time in times):
+        raise place.error("the times of a series must be numbers.")
+    for earlier, later in itertools.pairwise([scalar(place, time) for time in times]):
+        if float(later) <= float(earlier):
+            raise place.error(f"the times must increase, but {later:g} follows {earlier:g}.")
+
+
+def _read_file(
+    document: Document,
+    line: Line,
+    table: dict[str, Any],
+    labels: list[tuple[str, ...]],
+    folder: Path,
+) -> Any:
     from epiopt import tables
 
-    path, column, start = (line.value.get(key) for key in ("file", "column", "start"))
+    path, column, start = (table.get(key) for key in ("file", "column", "start"))
     if not isinstance(path, str) or not isinstance(column, str | None):
         raise InputError('"file" and "column" must be text in quotes.')
     file = folder / path.replace("\\", "/")
-    for index in line.indices:
-        if index.text not in document.groups:
-            raise InputError(f'"{index.text}" is not a group.')
-    labels = [document.groups[index.text] for index in line.indices]
-    if labels and "interpolate" not in line.value:
+    if labels and "interpolate" not in table and not start:
         return tables.read_labelled(file, labels, column)
     by_member = [",".join(member) for member in itertools.product(*labels)]
     wanted = [column] if column else by_member if labels else None
@@ -137,8 +172,9 @@ def _read_file(document: Document, line: Line, folder: Path) -> Any:
     times, values = zip(*(found[name] for name in wanted or found), strict=True)
     if any(other != times[0] for other in times):
         raise InputError(f"{path}: every member needs a value at each time, but cells are blank.")
+    shape = [] if column else [len(group) for group in labels]
     return {
         "times": times[0],
-        "values": values[0] if len(values) == 1 else list(values),
-        "interpolate": line.value.get("interpolate", "step"),
+        "values": np.reshape(values, (*shape, -1)).tolist(),
+        "interpolate": table.get("interpolate", "step"),
     }

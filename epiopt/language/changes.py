@@ -1,0 +1,111 @@
+"""New values for parameters and the horizon, written into a copy of the document."""
+
+import itertools
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epiopt.errors import InputError, suggest
+from epiopt.language import values
+from epiopt.language.conversion import plain
+from epiopt.language.document import DECLARATIONS, Document, Line, scalar
+from epiopt.language.source import Place
+from epiopt.model import Model, Names
+
+_AT_TIME = re.compile(r"(?P<member>.*)[\[,]\s*t\s*=\s*(?P<time>-?\d+\.?\d*(e[-+]?\d+)?)\s*\]")
+
+
+def changed(document: Document, changes: Mapping[str, Any]) -> Document:
+    """The document with these values. Its lines are not checked again."""
+    source, data = document.source, dict(document.data)
+    lines = {line.name: line for line in document.lines["parameters"]}
+    for name, value in changes.items():
+        name = str(name).strip()
+        base = name.partition("[")[0].strip()
+        if name != "horizon" and base not in lines:
+            raise InputError(f"{source.name}: {_not_a_parameter(document, base)}")
+        key = ("parameters", lines[base].place.key) if base in lines else ("", name)
+        source = replace(source, overridden=source.overridden | {key})
+        place = Place(source, *key)
+        value = plain(place, value)
+        if base not in lines:
+            data[name] = value
+            continue
+        line = replace(lines[base], place=place)
+        if name.replace(" ", "") in (base, place.key.replace(" ", "")):
+            line.value = values.settled(document, line, value, Path())
+        else:
+            line.value = _with_member(document, line, name, value)
+        lines[base] = line
+    if lines:
+        data["parameters"] = {line.place.key: line.value for line in lines.values()}
+    return Document(
+        source, data, document.groups, {**document.lines, "parameters": [*lines.values()]}
+    )
+
+
+def new_numbers(model: Model, old: Document, new: Document) -> dict[int, float] | None:
+    """The changed values by position in the model's parameters; None if more than those differ."""
+    if old.data["horizon"] is not new.data["horizon"]:
+        return None
+    numbers = {}
+    for before, after in zip(old.lines["parameters"], new.lines["parameters"], strict=True):
+        if before is after:
+            continue
+        (shape, was), (new_shape, now) = _items(old, before), _items(new, after)
+        rows = [row for row, base in enumerate(model.parameters.bases) if base == before.name]
+        if shape != new_shape or len(rows) != len(was):
+            return None
+        for row, earlier, later in zip(rows, was, now, strict=True):
+            if later != earlier:
+                if isinstance(later, str) or row in model.derived:
+                    return None
+                numbers[row] = later
+    return numbers
+
+
+def _items(document: Document, line: Line) -> tuple[Any, list[float | str]]:
+    """How a parameter is interpolated, if it is, and all its numbers and expressions."""
+    if not isinstance(line.value, dict):
+        return None, values.members(document, line, line.value)
+    times, rows, linear = values.series(document, line)
+    return (times, linear), [item for row in rows for item in row]
+
+
+def _with_member(document: Document, line: Line, name: str, value: Any) -> Any:
+    """A parameter's value, written out in full, with one member or one time replaced."""
+    over_time, items = _items(document, line)
+    groups = [document.groups[group] for group in line.groups]
+    grid = np.array(items, object).reshape(document.size(line.groups), -1)
+    columns = list(range(grid.shape[1]))
+    if over_time and (match := _AT_TIME.fullmatch(name)):
+        times, time = [f"{t:.12g}" for t in over_time[0]], f"{float(match['time']):.12g}"
+        if time not in times:
+            raise line.place.error(f"it has no time {time}. They are {', '.join(times[:20])}.")
+        name, columns = match["member"] + "]" * ("[" in match["member"]), [times.index(time)]
+    names = Names.of((line.name, labels) for labels in itertools.product(*groups))
+    try:
+        rows = names.find(name, "parameter")
+    except InputError as error:
+        raise InputError(f"{document.source.name}: {error}") from None
+    grid[np.ix_(rows, columns)] = scalar(line.place, value)
+    shape = [len(labels) for labels in groups]
+    if over_time:
+        return {**line.value, "values": grid.reshape(*shape, -1).tolist()}
+    return grid.reshape(shape).tolist()
+
+
+def _not_a_parameter(document: Document, name: str) -> str:
+    for section in (*DECLARATIONS, "definitions", "flows"):
+        if any(line.name == name for line in document.lines[section]):
+            return (
+                f'"{name}" is in [{section}], and only parameters and the horizon can be set. '
+                "Write the value as a parameter in the file, and set that."
+            )
+    known = [*(line.name for line in document.lines["parameters"]), "horizon"]
+    hint = suggest(name, known) or f" There are: {', '.join(known[:40])}."
+    return f'unknown parameter "{name}".{hint}'
