@@ -1,6 +1,5 @@
 """Sweeping on one set of unknowns until they obey the law, never letting the cost rise."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from epiopt.pontryagin.switches import Switches
 from epiopt.pontryagin.unknowns import Nodes
 
 MEMORY = 30  # sweeps that the acceleration remembers
+GROUPS = 12  # at most this many sets of controls are tried apart when a joint step fails
 
 
 class Iterate(NamedTuple):
@@ -29,10 +29,21 @@ class Descent:
     to follow its law at once.
     """
 
-    def __init__(self, passes: Passes, unknowns: Nodes | Switches, noise: float) -> None:
-        self.passes, self.unknowns, self.noise = passes, unknowns, noise
+    def __init__(self, passes: Passes, unknowns: Nodes | Switches) -> None:
+        self.passes, self.unknowns = passes, unknowns
         self.damping = np.zeros(unknowns.owner.max() + 1)
         self.pairs: list[Pair] = []
+
+    def on(self, fine: Nodes, coarse: Nodes) -> "Descent":
+        """The descent on a finer grid, where what was learnt on this coarse one still holds."""
+
+        def finer(values: Array) -> Array:
+            return fine.sample(coarse.policy(values))
+
+        descent = Descent(self.passes, fine)
+        pairs = [(finer(s), finer(y / coarse.mass) * fine.mass) for s, y in self.pairs]
+        descent.damping, descent.pairs = self.damping, [(s, y) for s, y in pairs if s @ y > 0]
+        return descent
 
     def visit(self, values: Array, run: Forward | None = None) -> Iterate | None:
         """Both passes at these values; None where the model is undefined."""
@@ -55,8 +66,7 @@ class Descent:
 
     def law(self, here: Iterate) -> tuple[Array, Array]:
         """The textbook sweep's step, and how far the Hamiltonian's integral falls by each part."""
-        step = law_step(here.gradient, here.curvature, *self._room(here.values))
-        return step, -step * (here.gradient + here.curvature * step / 2)
+        return law_step(here.gradient, here.curvature, *self._room(here.values))
 
     def _room(self, values: Array) -> tuple[Array, Array]:
         reach = np.maximum(self.unknowns.span, np.abs(values))
@@ -71,51 +81,70 @@ class Descent:
 
     def step(self, here: Iterate) -> Iterate | None:
         """The next iterate, or None if no direction lowers the cost."""
-        for direction in self._directions(here):
-            if there := self._search(here, direction):
-                self._learn(here, there)
-                return there
-        return None
-
-    def _directions(self, here: Iterate) -> Iterator[Array]:
-        """The accelerated step; failing that the damped law; then that of one control at a time."""
-        unknowns, room = self.unknowns, self._room(here.values)
-        pushed = unknowns.mass * (self.law(here)[0] != 0)
-        push = self.total(np.abs(here.gradient) * (pushed > 0) / unknowns.span)
-        push /= self.total(pushed).clip(1e-300)
-        damping = np.maximum(self.damping, push)[unknowns.owner]
-        diagonal = here.curvature + unknowns.mass * damping
-        typical = abs(here.run.cost) * unknowns.mass / self.total(unknowns.mass)[unknowns.owner]
-        diagonal = np.where(diagonal > 0, diagonal, (typical + 1e-100) / unknowns.span**2)
-        if self.pairs:
-            yield corrected_step(here.gradient, diagonal, self.pairs, *room)
+        diagonal, room = self._diagonal(here), self._room(here.values)
+        fast = corrected_step(here.gradient, diagonal, self.pairs, *room)
+        there = self._search(here, fast, 4)
+        if there is None:
             self.pairs = []
-        step = law_step(here.gradient, diagonal, *room)
-        yield step
-        gains = self.total(-step * here.gradient)
-        if np.count_nonzero(gains) > 1:
-            for owner in np.argsort(-gains)[:4]:
-                yield step * (unknowns.owner == owner)
+            plain = law_step(here.gradient, diagonal, *room)[0]
+            harmless = self._harmless(here, plain, diagonal)
+            there = self._search(here, harmless, 4) or self._search(here, plain / 10, 12)
+        if there:
+            self._learn(here, there)
+        return there
 
-    def _search(self, here: Iterate, step: Array) -> Iterate | None:
-        noise = self.noise * abs(here.run.cost)
-        for _ in range(8):
+    def _diagonal(self, here: Iterate) -> Array:
+        """Damped enough that a control's typical push moves it across its range and no further."""
+        unknowns, pushed = self.unknowns, self.law(here)[0] != 0
+        push = self.total(pushed * np.abs(here.gradient) / unknowns.span)
+        push /= self.total(pushed * unknowns.mass).clip(1e-300)
+        diagonal = here.curvature + unknowns.mass * np.maximum(self.damping, push)[unknowns.owner]
+        typical = abs(here.run.cost) * unknowns.mass / self.total(unknowns.mass)[unknowns.owner]
+        return np.where(diagonal > 0, diagonal, (typical + 1e-100) / unknowns.span**2)
+
+    def _harmless(self, here: Iterate, step: Array, diagonal: Array) -> Array:
+        """The step without the controls that on their own raise the cost, which are then damped.
+
+        Otherwise one control that the epidemic punishes for any move would hold back all the rest.
+        """
+        owner, kept = self.unknowns.owner, np.zeros(len(step))
+        moving = np.unique(owner[step != 0])
+        for group in np.array_split(moving, min(len(moving), GROUPS)) if len(moving) > 1 else ():
+            part = step * np.isin(owner, group)
+            if self._fall(here, part)[0] > -self._noise(here):
+                kept += part
+            else:
+                self.damping[group] = (
+                    10 * (self.total(diagonal) / self.total(self.unknowns.mass))[group]
+                )
+        return kept
+
+    def _noise(self, here: Iterate) -> float:
+        return 10 * self.passes.rtol * abs(here.run.cost)
+
+    def _fall(self, here: Iterate, step: Array) -> tuple[float, Forward | None]:
+        run = self.passes.forward(self.unknowns.policy(self.move(here.values, step)))
+        return here.run.cost - run.cost if run else -np.inf, run
+
+    def _search(self, here: Iterate, step: Array, tries: int) -> Iterate | None:
+        """Shorten the step until the cost falls."""
+        noise = self._noise(here)
+        # A step cut until its effect is lost in the noise shows that the gradient is too rough.
+        least = noise if -here.gradient @ step > 30 * noise else 0
+        for _ in range(tries):
             promised = -here.gradient @ step
-            if not promised > 0:
-                return None
-            values = self.move(here.values, step)
-            run = self.passes.forward(self.unknowns.policy(values))
-            fall = here.run.cost - run.cost if run else -np.inf
-            if fall > min(1e-4 * promised, promised - noise) or (
-                promised < noise and fall > -noise
-            ):
-                there = self.visit(values, run)
-                if there and abs(fall) < noise:
-                    # The integrator's error hides so small a change, but the gradients show it.
+            if not promised > least:
+                break
+            fall, run = self._fall(here, step)
+            if fall > -noise:
+                there = self.visit(self.move(here.values, step), run)
+                if there is None:
+                    fall = -np.inf
+                elif fall < noise:
+                    # Integration error hides so small a change, but the two gradients show it.
                     fall = (promised - there.gradient @ step) / 2
-                if there and fall > 0:
+                if fall > 0:
                     return there
-                fall = fall if there else -np.inf
             step = step * np.clip(promised / (2 * (promised - fall)), 0.1, 0.5)
         return None
 
@@ -127,5 +156,5 @@ class Descent:
             self.pairs = self.pairs[len(self.pairs) // 2 + 1 :]
         moved = self.total(self.unknowns.mass * step**2)
         missed = self.total(step * (change - there.curvature * step)) / moved.clip(1e-300)
-        new = np.minimum(missed.clip(0), np.where(self.damping > 0, 2 * self.damping, np.inf))
+        new = np.maximum(missed, self.damping / 3)
         self.damping = np.where(moved > 0, new, self.damping)

@@ -77,7 +77,7 @@ class Passes:
         p = self.model.values
         try:
             middles, ends = self.compiled.forward(
-                self.initial, segments(policy), p, 1e4 * self.sizes, self.rtol
+                self.initial, segments(policy), p, self.sizes, self.rtol
             )
         except StepFailure:
             return None
@@ -90,9 +90,11 @@ class Passes:
         p, lengths = self.model.values, np.diff(policy.times)
         final = self.compiled.terminal(t[-1:], x[-1], u[-1], p)[1][0]
         inputs = np.hstack([segments(policy), x.reshape(len(lengths), -1)])
-        scale = 1e8 * self.sizes[-1] / self.sizes[:-1]  # costates pass through zero
+        scale = (abs(run.cost) or self.sizes[-1]) / self.sizes[:-1]
         try:
-            middles, starts = self.compiled.backward(final, inputs[::-1], p, scale, 10 * self.rtol)
+            middles, starts = self.compiled.backward(
+                final, inputs[::-1], p, scale, 10 * self.rtol, floor=1e-3
+            )
         except StepFailure:
             return None
         costate = three_points(policy, np.vstack([starts[::-1], final]), middles[::-1])[1]

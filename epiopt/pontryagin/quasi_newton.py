@@ -11,10 +11,11 @@ from epiopt.numerics import Array
 Pair = tuple[Array, Array]  # a step, and the change in the gradient that came with it
 
 
-def law_step(gradient: Array, curvature: Array, lower: Array, upper: Array) -> Array:
-    """The step to the lowest point of each parabola, within finite limits either side of zero."""
+def law_step(gradient: Array, curvature: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The step to each parabola's lowest point within finite limits, and how far it then falls."""
     with np.errstate(all="ignore"):
-        return np.nan_to_num(-gradient / curvature).clip(lower, upper)
+        step = np.nan_to_num(-gradient / np.abs(curvature)).clip(lower, upper)
+    return step, -step * (gradient + curvature * step / 2)
 
 
 def corrected_step(
@@ -22,7 +23,7 @@ def corrected_step(
 ) -> Array:
     """The same for the BFGS matrix that starts from this positive diagonal."""
     if not pairs:
-        return law_step(gradient, diagonal, lower, upper)
+        return law_step(gradient, diagonal, lower, upper)[0]
     root = np.sqrt(diagonal)
     steps, changes = (np.array(side) for side in zip(*pairs, strict=True))
     norms = np.linalg.norm(steps * root, axis=1, keepdims=True)
@@ -34,7 +35,7 @@ def corrected_step(
     try:
         step = _minimise_in_box(gradient / root, np.vstack([steps, changes]), core, low, high)
     except np.linalg.LinAlgError:
-        return law_step(gradient, diagonal, lower, upper)
+        return law_step(gradient, diagonal, lower, upper)[0]
     return np.where(step <= low, lower, np.where(step >= high, upper, step / root))
 
 
