@@ -110,7 +110,7 @@ def break_times(model: Model, horizon: float) -> Array:
 def departures(model: Model, policy: Policy) -> list[str]:
     """A sentence for each control that leaves its bounds or its window, or is not held."""
     numbers = model.numbers
-    policy = policy.with_rows(np.r_[numbers.start, numbers.stop])
+    policy = policy.with_rows(break_times(model, policy.horizon))
     real = np.diff(policy.times) > SAME_TIME * policy.horizon
     times, first, last = policy.times[:-1][real], policy.values[:-1][real], policy.values[1:][real]
     middles = (times + policy.times[1:][real]) / 2

@@ -79,6 +79,7 @@ FAULTS = [
     ('"C', "t = 2", "always means time"),
     ('"C', '"C[town, town]" = [1, 2]', "but found a single value"),
     ('"C', '"C[town, town]" = "N[town]"', "either member"),
+    ('"C', '"C[town]" = "N[town] * N[j]"', "cannot both be"),
     ('"C', '"C[i, i]" = "N[i]"', "a name of its own"),
     ('"C', '"C[town]" = "N / sum(N for j in town)"', '"N" needs an index'),
     ('"N', '"N[town]" = [1, 2, 3]', 'expected 2 values, one for each of "town", but found 3'),

@@ -125,7 +125,7 @@ def age_by_region():
             "death": "I[a, r] -> D : 0.1 * I[a, r]",
         },
         equations={
-            "I": "-0.3 * I",
+            "I": "-0.3 * I[a, r]",
             "D": "sum(travel[a, r, q] for a in age for r in region for q in region)",
         },
     )

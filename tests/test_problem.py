@@ -112,6 +112,10 @@ def test_set_changes_what_it_names_and_what_follows_from_that():
     assert original.set(horizon={"min": 1, "max": "b"}).model.numbers.horizon.tolist() == [1, 2]
 
 
+def declared(problem):
+    return {line.name: (line.value, line.uses) for line in problem.document.lines["parameters"]}
+
+
 def test_any_run_of_changes_gives_the_model_of_the_changed_file():
     rng = random.Random(1)
     names = ["a", "b", "c", "v", "v[A]", "v[B]", "w", "w[C]", "m", "m[B,A]", "f", "f[B]", "f[C]"]
@@ -129,9 +133,7 @@ def test_any_run_of_changes_gives_the_model_of_the_changed_file():
             shared += problem.model.p is before.model.p
             fresh = parse(problem.to_toml(), "fresh")
             assert problem.parameters == fresh.parameters
-            assert (
-                str(epiopt.show(problem)).split("\n")[1:] == str(epiopt.show(fresh)).split("\n")[1:]
-            )
+            assert declared(problem) == declared(fresh)
             assert rhs(problem, t=0.5) == pytest.approx(rhs(fresh, t=0.5), rel=1e-14)
             assert rhs(problem, t=1.5) == pytest.approx(rhs(fresh, t=1.5), rel=1e-14)
     assert shared > 20

@@ -20,6 +20,7 @@ SECTIONS = (
 )
 DECLARATIONS = ("parameters", "compartments", "controls")
 CONTROL_KEYS = ("min", "max", "off", "label", "hold", "start", "stop")
+_CONTAINERS: dict[type, str] = {list: "a list", dict: "a table"}
 _TOP = ("format", *TEXTS, "horizon", "infected", *SECTIONS)
 
 
@@ -74,7 +75,7 @@ def scalar(place: Place, value: Any, infinite: bool = False) -> float | str:
     if isinstance(value, str):
         return value
     if type(value) not in (int, float):
-        found = {list: "a list", dict: "a table"}.get(type(value)) or str(value)[:60]
+        found = _CONTAINERS.get(type(value)) or str(value)[:60]
         raise place.error(f"expected a number or an expression in quotes, but found {found}.")
     if value != value:
         raise place.error("the value is not a number (NaN).")

@@ -4,6 +4,7 @@ import difflib
 import graphlib
 from collections import Counter
 from collections.abc import Container
+from unicodedata import normalize
 
 from epiopt.errors import suggest
 from epiopt.language import syntax
@@ -152,9 +153,9 @@ class _Checker:
         loose = [name for name in self.free if name not in self.key]
         repeats = line.section in ("definitions", "flows", "constraints", "outcomes")
         if loose and (line.indices or not repeats):
-            index, group = loose[0], self.free[loose[0]]
+            name, group = loose[0], self.free[loose[0]]
             raise line.place.error(
-                f'the index "{index}" is not set here. Write sum(... for {index} in {group}), '
+                f'the index "{name}" is not set here. Write sum(... for {name} in {group}), '
                 f'or pick one member: ["{self.groups[group][0]}"].'
             )
         line.dimensions = {name: self.free[name] for name in (*self.key, *loose)}
@@ -262,6 +263,9 @@ class _Checker:
             return f" A function needs brackets: {name}(...)."
         if any(line.name == name for line in self.namespace.document.lines["outcomes"]):
             return " To use an outcome elsewhere, write it in [definitions]."
+        for other in self.namespace.declared:
+            if other != name and normalize("NFKC", other) == normalize("NFKC", name):
+                return f' It looks like "{other}", but its characters differ. Copy that name here.'
         return suggest(name, [*self.namespace.declared, "t", "pi"])
 
     def _indexed(self, ref: Ref, line: Line) -> Ref:
@@ -304,6 +308,17 @@ class _Checker:
                 raise ExpressionError(message, ref.span)
         return indices
 
+    def _alias(self, index: Index, own: str) -> Index:
+        """Under the key S[age], one index of any name stands for the age: "0.9 * N[i]"."""
+        first = self.aliases.setdefault(own, index.text)
+        if first != index.text:
+            message = (
+                f'"{first}" and "{index.text}" cannot both be this line\'s member of "{own}". '
+                f"Use one index for it, and sum(... for j in {own}) for the others."
+            )
+            raise ExpressionError(message, index.span)
+        return index._replace(text=own)
+
     def _index(self, index: Index, group: str) -> Index:
         text, labels = index.text, self.groups[group]
         if index.fixed:
@@ -315,9 +330,10 @@ class _Checker:
             declared = text in self.key and self.line.section not in _BY_COMPARTMENT
             if text not in self.groups and not (declared and len(text) == 1 and text.islower()):
                 _refuse_label(index, group, labels)
-            own = self._own(group) if self.line.section in DECLARATIONS else None
-            if own and text not in self.key and self.aliases.setdefault(own, text) == text:
-                return index._replace(text=own)  # "S[age]" = "N[i]"
+        own = self._own(group)
+        unbound = self.bound.keys().isdisjoint((text, own))
+        if own and unbound and (text == own or text not in (*self.key, *self.groups)):
+            return self._alias(index, own)
         known = self.bound.get(text) or self.free.setdefault(
             text, text if text in self.groups else group
         )

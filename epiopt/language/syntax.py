@@ -158,7 +158,8 @@ class Parser:
         """A name with any indices, if one comes next."""
         if self._next.kind != "name":
             return None
-        name, indices = self._take(), []
+        name = self._take()
+        indices: list[Index] = []
         if self.accept("["):
             while not indices or self.expect(",", "]") == ",":
                 if self._next.kind not in ("name", "label", "number"):
