@@ -11,9 +11,10 @@ from epiopt.files import bundled
 
 
 def formulations() -> dict[str, Path]:
-    """The bundled problem files by name: the papers' models, then the gallery."""
+    """The bundled problem files by name: the gallery, shortest first, then the papers' models."""
     folder = bundled("formulations")
-    files = [*sorted(folder.glob("*.toml")), *sorted(folder.glob("*/*.toml"))]
+    gallery = sorted(folder.glob("gallery/*.toml"), key=lambda file: (file.stat().st_size, file))
+    files = [*gallery, *sorted(folder.glob("*.toml"), key=lambda file: file.stem)]
     return {file.stem: file for file in files}
 
 
