@@ -4,6 +4,7 @@ from typing import Any
 
 import casadi as ca
 
+from epiopt.collocation.backends.nlp import Nlp
 from epiopt.collocation.backends.settings import ipopt_options
 from epiopt.collocation.task import Iterate, Task
 from epiopt.collocation.transcription import Transcription
@@ -35,7 +36,11 @@ def missing() -> None:
 
 
 def solve(task: Task, start: Iterate) -> Iterate:
-    problem, watch = Transcription(task, start), Watch(task.clock)
+    return run(Transcription(task, start), task, start)
+
+
+def run(problem: Nlp, task: Task, start: Iterate) -> Iterate:
+    watch = Watch(task.clock)
     derivatives = {name: f for name, f in problem.functions.items() if name != "nlp"}
     options = {
         **derivatives,
