@@ -60,7 +60,11 @@ class Problem:
         return Problem._of, (self.to_dict(), Source(self.document.source.name))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self.to_dict() == other.to_dict()
+        return isinstance(other, Problem) and self._identity() == other._identity()
+
+    def _identity(self) -> tuple[Any, ...]:
+        """Dictionaries compare equal in any order, but the order of a result's columns matters."""
+        return self.model.compartments, self.model.controls, self.to_dict()
 
     def __hash__(self) -> int:
         return hash(self.model.compartments)

@@ -182,6 +182,16 @@ def test_printed_equations_give_the_same_model(name):
     assert rhs(again, x, u) == pytest.approx(rhs(problem, x, u), rel=1e-10)
 
 
+def test_usual_index_names_are_not_taken_for_labels():
+    problem = Problem(
+        horizon=1,
+        groups={"age": ["a", "b"], "side": ["east", "west"]},
+        compartments={"S[age, side]": [[1, 2], [3, 5]]},
+        flows={"move": "S[a, src] -> S[a, dest] : S[a, src]"},
+    )
+    assert rhs(problem).tolist() == [1, -1, 2, -2]
+
+
 def test_control_settings_and_their_defaults():
     numbers = Problem(
         horizon={"min": 1, "max": "4 * week"},

@@ -328,7 +328,8 @@ class _Checker:
             return index
         if text not in self.bound and text not in self.free:
             declared = text in self.key and self.line.section not in _BY_COMPARTMENT
-            if text not in self.groups and not (declared and len(text) == 1 and text.islower()):
+            usual = text in ("i", "j", "k", group[0].lower()) or text in self.groups
+            if not (usual or (declared and len(text) == 1 and text.islower())):
                 _refuse_label(index, group, labels)
         own = self._own(group)
         unbound = self.bound.keys().isdisjoint((text, own))
@@ -365,7 +366,8 @@ def _refuse_label(index: Index, group: str, labels: tuple[str, ...]) -> None:
         hint = suggest(text, labels) or " An index starts with a small letter."
         raise ExpressionError(f'"{text}" is not a member of "{group}".{hint}', index.span)
     if len(text) > 2 and not group.startswith(text):
-        worded = {label.casefold(): label for label in labels if not label[-1].isdigit()}
-        for close in difflib.get_close_matches(text, worded, 1, 0.75):
+        alike = (x for x in labels if x[0].casefold() == text[0] and not x[-1].isdigit())
+        worded = {label.casefold(): label for label in alike}
+        for close in difflib.get_close_matches(text, worded, 1, 0.8):
             message = f'did you mean the member ["{worded[close]}"]? If not, rename this index.'
             raise ExpressionError(message, index.span)

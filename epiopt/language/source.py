@@ -20,6 +20,9 @@ _TYPED = re.compile(
     | (?-x:{_KEEP}) | [“„](?P<quoted>[^”“„\n]*)[”“] | [−–\xa0]""",
     re.MULTILINE | re.VERBOSE,
 )
+_STARTS = re.compile(
+    r"""\s*(\[[^\W\d][^,]*\]\s*$|("[^"]*"|[^="]+)\s*=(?!=))"""
+)  # a header or a key
 
 
 def _repair(match: re.Match[str]) -> str:
@@ -54,9 +57,14 @@ class Source:
         numbers = [int(number) for number in re.findall(r"\d+", where)]
         row, col = numbers or (len(lines), len(lines[-1]) + 1)
         row = min(row, len(lines))
+        twice = cause.startswith("Cannot overwrite")
+        while twice and row > 1 and not _STARTS.match(lines[row - 1]):
+            row -= 1  # the parser notices at the end of the value, which may be lines later
         key, equals, value = lines[row - 1].partition("=")
-        if cause.startswith("Cannot overwrite"):
+        if twice:
             cause, col = f"{key.strip()} is declared twice.", len(key) - len(key.lstrip()) + 1
+        elif cause.startswith("Cannot declare"):
+            cause, col = f"{key.strip()} is declared twice. Put its lines under one heading.", 1
         elif equals and re.fullmatch(r"\s*-?\d+,\d+\s*", value):
             cause = "write the number with a decimal point and no thousands mark."
         elif equals and re.match(r'\s*"[^"]*[\[,] ?"', value):

@@ -98,7 +98,7 @@ _TOKEN = re.compile(
 _PASTED = str.maketrans("−–—‐‑×·⋅∙∗÷“”‘’", "-----*****/\"\"''")
 _LOWERED = str.maketrans(f"⁻{_RAISED}", "-0123456789")
 _SIGNS = {"**": "^", "≤": "<=", "≥": ">=", "→": "->", "⟶": "->"}
-_NO_COMMA = "write the number with a decimal point and no thousands mark."
+_NO_COMMA = "write a number with a decimal point and no thousands mark, and a list as [1, 2]."
 _ADVICE = {
     "if": "there are no conditions. For a change at a set time, use a step series.",
     "for": 'only sum() runs over a group, as in "sum(S[i] for i in group)".',
