@@ -79,6 +79,21 @@ class Descent:
         moved = np.where(step <= lower - values, lower, values + step)
         return np.where(step >= upper - values, upper, moved).clip(lower, upper)
 
+    def leap(self, here: Iterate, target: Array, gains: Array) -> Iterate | None:
+        """Put the unknowns that gain most at their targets, if that lowers the cost.
+
+        No short step finds a second, lower valley of H, nor stays in a kink of it.
+        """
+        order = np.argsort(-gains)[: np.count_nonzero(gains > 1e-3 * gains.max())]
+        while len(order):
+            step = np.zeros(len(target))
+            step[order] = (target - here.values)[order]
+            fall, run = self._fall(here, step)
+            if fall > self._noise(here):
+                return self.visit(self.move(here.values, step), run)
+            order = order[: len(order) // 2]
+        return None
+
     def step(self, here: Iterate) -> Iterate | None:
         """The next iterate, or None if no direction lowers the cost."""
         diagonal, room = self._diagonal(here), self._room(here.values)
@@ -99,8 +114,10 @@ class Descent:
         push = self.total(pushed * np.abs(here.gradient) / unknowns.span)
         push /= self.total(pushed * unknowns.mass).clip(1e-300)
         diagonal = here.curvature + unknowns.mass * np.maximum(self.damping, push)[unknowns.owner]
-        typical = abs(here.run.cost) * unknowns.mass / self.total(unknowns.mass)[unknowns.owner]
-        return np.where(diagonal > 0, diagonal, (typical + 1e-100) / unknowns.span**2)
+        typical = (
+            self.passes.size(here.run) * unknowns.mass / self.total(unknowns.mass)[unknowns.owner]
+        )
+        return np.where(diagonal > 0, diagonal, typical / unknowns.span**2)
 
     def _harmless(self, here: Iterate, step: Array, diagonal: Array) -> Array:
         """The step without the controls that on their own raise the cost, which are then damped.
@@ -108,19 +125,20 @@ class Descent:
         Otherwise one control that the epidemic punishes for any move would hold back all the rest.
         """
         owner, kept = self.unknowns.owner, np.zeros(len(step))
+        stiffness = self.total(diagonal) / self.total(self.unknowns.mass)
         moving = np.unique(owner[step != 0])
         for group in np.array_split(moving, min(len(moving), GROUPS)) if len(moving) > 1 else ():
             part = step * np.isin(owner, group)
-            if self._fall(here, part)[0] > -self._noise(here):
+            fall = self._fall(here, part)[0]
+            if fall > -self._noise(here):
                 kept += part
             else:
-                self.damping[group] = (
-                    10 * (self.total(diagonal) / self.total(self.unknowns.mass))[group]
-                )
+                excess = np.clip(fall / (here.gradient @ part), 10, 1e4)
+                self.damping[group] = excess * stiffness[group]
         return kept
 
     def _noise(self, here: Iterate) -> float:
-        return 10 * self.passes.rtol * abs(here.run.cost)
+        return 10 * self.passes.rtol * self.passes.size(here.run)
 
     def _fall(self, here: Iterate, step: Array) -> tuple[float, Forward | None]:
         run = self.passes.forward(self.unknowns.policy(self.move(here.values, step)))
@@ -156,5 +174,4 @@ class Descent:
             self.pairs = self.pairs[len(self.pairs) // 2 + 1 :]
         moved = self.total(self.unknowns.mass * step**2)
         missed = self.total(step * (change - there.curvature * step)) / moved.clip(1e-300)
-        new = np.maximum(missed, self.damping / 3)
-        self.damping = np.where(moved > 0, new, self.damping)
+        self.damping = np.maximum(missed, self.damping / 3)

@@ -11,8 +11,9 @@ from epiopt.policy import Policy
 from epiopt.pontryagin.hamiltonian import hamiltonian_of
 from epiopt.program import program_of
 from epiopt.simulation.dynamics import segment_symbols, segments
+from epiopt.simulation.guess import Guess
 from epiopt.simulation.stepper import Stepper, StepFailure
-from epiopt.simulation.trajectory import Trajectory, three_points
+from epiopt.simulation.trajectory import three_points
 
 
 class Forward(NamedTuple):
@@ -62,22 +63,28 @@ class _Compiled:
 
 
 class Passes:
-    """Each pass returns None where the model is undefined. `typical` is a run that gives sizes."""
+    """Each pass returns None where the model is undefined."""
 
-    def __init__(self, model: Model, typical: Trajectory, span: Array, rtol: float) -> None:
+    def __init__(self, model: Model, guess: Guess, rtol: float) -> None:
         program = program_of(model)
-        self.model, self.span, self.rtol = model, span, rtol
+        self.model, self.span, self.rtol = model, guess.span, rtol
         self.compiled = model.cached("sweep passes", lambda: _Compiled(model))
         self.initial = np.r_[model.evaluate(program.initial), 0.0]
-        integrals = [typical.aggregates[a.symbol.element_hash()] for a in program.integrals]
-        curves = [*[model.numbers.initial] * len(program.kept), *integrals, typical.objective]
-        self.sizes = np.array([np.abs(curve).max() or 1.0 for curve in curves])
+        self.scale = np.ones(len(self.initial))
+        self.scale[: len(program.kept)], self.scale[-1] = (
+            np.abs(self.initial).max() or 1,
+            guess.size,
+        )
+
+    def size(self, run: Forward) -> float:
+        """The size of the objective. One that tends to zero is measured against the guess's."""
+        return max(abs(run.cost), 1e-4 * self.scale[-1])
 
     def forward(self, policy: Policy) -> Forward | None:
         p = self.model.values
         try:
             middles, ends = self.compiled.forward(
-                self.initial, segments(policy), p, self.sizes, self.rtol
+                self.initial, segments(policy), p, self.scale, self.rtol
             )
         except StepFailure:
             return None
@@ -90,7 +97,7 @@ class Passes:
         p, lengths = self.model.values, np.diff(policy.times)
         final = self.compiled.terminal(t[-1:], x[-1], u[-1], p)[1][0]
         inputs = np.hstack([segments(policy), x.reshape(len(lengths), -1)])
-        scale = (abs(run.cost) or self.sizes[-1]) / self.sizes[:-1]
+        scale = self.size(run) / np.maximum(np.abs(x).max(axis=0), self.scale[:-1])
         try:
             middles, starts = self.compiled.backward(
                 final, inputs[::-1], p, scale, 10 * self.rtol, floor=1e-3

@@ -4,7 +4,7 @@ import numpy as np
 
 from epiopt.model import Model
 from epiopt.numerics import Array
-from epiopt.policy import bounds, break_times, subdivide
+from epiopt.policy import Policy, bounds, break_times, subdivide
 from epiopt.pontryagin.hamiltonian import hamiltonian_of
 from epiopt.pontryagin.passes import Backward
 from epiopt.pontryagin.quasi_newton import law_step
@@ -15,9 +15,15 @@ RESIDUAL = 2e-4  # of a control's range: its root-mean-square distance from its 
 MAX_BEND = 0.01  # how far, for its size, a state or a costate may leave the line across a cell
 
 
-def first_grid(model: Model) -> Array:
+def first_grid(model: Model, start: Policy | None) -> Array:
+    """Even cells between the break times, and the rows of a neighbour's answer if they are few."""
     edges = break_times(model, model.horizon)
-    return subdivide(edges, np.diff(edges) * (FIRST_CELLS - 1e-6) / model.horizon)
+    edges = subdivide(edges, np.diff(edges) * (FIRST_CELLS - 1e-6) / model.horizon)
+    if start is None or len(start.times) > 10 * FIRST_CELLS:
+        return edges
+    times, repeats = np.unique(start.times, return_counts=True)
+    apart = np.abs(times[:, None] - edges).min(axis=1) > 1e-6 * model.horizon
+    return np.union1d(edges, times[apart & (repeats == 1) & (times < model.horizon)])
 
 
 def _limits(model: Model, back: Backward, span: Array) -> tuple[Array, Array]:
@@ -28,9 +34,12 @@ def _limits(model: Model, back: Backward, span: Array) -> tuple[Array, Array]:
     return np.maximum(np.minimum(lower, u), u - reach), np.minimum(np.maximum(upper, u), u + reach)
 
 
-def exact_law(model: Model, back: Backward, span: Array) -> tuple[Array, Array]:
-    """Each control's best value in the whole box, and how far H then falls, at each point."""
-    return hamiltonian_of(model).minimise(back.point, *_limits(model, back, span))
+def exact_law(nodes: Nodes, back: Backward, span: Array) -> tuple[Array, Array]:
+    """For each unknown, the value that minimises H over the whole box, and roughly what it saves."""
+    model, cells = nodes.model, np.flatnonzero(back.weights[1::3])
+    law, falls = hamiltonian_of(model).minimise(back.point, *_limits(model, back, span))
+    best, fall = (nodes.scatter(v[3 * cells], v[3 * cells + 2]) for v in (law, falls))
+    return best, fall * nodes.mass
 
 
 def errors(nodes: Nodes, back: Backward, span: Array, allowance: float) -> Array:
@@ -51,8 +60,18 @@ def errors(nodes: Nodes, back: Backward, span: Array, allowance: float) -> Array
     return np.column_stack([gaps / allowance, residuals])
 
 
-def parts_for_errors(errors: Array) -> Array:
-    """Into how many parts to cut each cell, so that each column of errors sums to less than 1."""
+def parts(nodes: Nodes, back: Backward, errors: Array) -> Array:
+    """Into how many parts to cut each cell."""
+    return np.maximum(_parts_for_curves(nodes, back), _parts_for_errors(errors))
+
+
+def too_coarse(nodes: Nodes, back: Backward) -> bool:
+    """Whether the grid follows the curves so poorly that the gradient cannot be trusted."""
+    return bool(_parts_for_curves(nodes, back).max() > 2)
+
+
+def _parts_for_errors(errors: Array) -> Array:
+    """So that each column of errors sums to less than 1."""
     errors = errors[:, errors.sum(axis=0) > 1]
     parts, worst = np.ones(len(errors)), errors.max(axis=1, initial=0)
     for level in worst.max() * 0.5 ** np.arange(1, 14) if errors.size else ():
@@ -63,8 +82,8 @@ def parts_for_errors(errors: Array) -> Array:
     return parts
 
 
-def parts_for_curves(nodes: Nodes, back: Backward) -> Array:
-    """The same, so that three points a cell describe every state and costate."""
+def _parts_for_curves(nodes: Nodes, back: Backward) -> Array:
+    """So that three points a cell describe every state and costate."""
     _, x, _, costate, _ = back.point
     # A state matters by its size, and also by its worth: a few infected can be worth a great deal.
     worth = np.abs(x * costate).sum(axis=1).max() + 1e-300

@@ -10,7 +10,10 @@ from epiopt.model import Model
 from epiopt.numerics import Array
 from epiopt.policy import Policy, subdivide
 from epiopt.pontryagin import refinement
+from epiopt.pontryagin.adjoint import Extremal
 from epiopt.pontryagin.descent import Descent, Iterate
+from epiopt.pontryagin.hamiltonian import hamiltonian_of
+from epiopt.pontryagin.optimality import hamiltonian_gaps
 from epiopt.pontryagin.passes import Passes
 from epiopt.pontryagin.switches import sharpen
 from epiopt.pontryagin.unknowns import Nodes
@@ -18,10 +21,11 @@ from epiopt.program import Candidate, Clock, program_of
 from epiopt.simulation.guess import Guess
 
 MARGIN = 0.2  # the share of the tolerance to aim for: verification measures on another grid
-MAX_GRIDS = 12
-MAX_CELLS = 4000
-MAX_SWEEPS = 1000
-PATIENCE = 25  # sweeps without progress, after which a finer grid is the better hope
+MAX_GRIDS = 20
+MAX_CELLS = 3000  # beyond those that the break times call for
+MAX_ITERATIONS = 1000
+PATIENCE = 25  # iterations without progress, after which a finer grid is the better hope
+RUNAWAY = 1e8  # times a control's natural size
 
 
 def why_not(model: Model) -> str | None:
@@ -40,139 +44,165 @@ def sweep(
     model: Model, tol: float, clock: Clock, guess: Guess, start: Policy | None = None
 ) -> Candidate:
     """The policy that obeys the max/min law, from the guess or from `start` if that is better."""
-    search = _Search(model, tol, clock, guess)
-    try:
-        return search.candidate(search.run(start), "")
-    except _Unfinished as reason:
-        return search.candidate(search.best, str(reason))
-
-
-class _Unfinished(Exception):
-    """The sweep ends without having converged; the message says why."""
+    trials = [guess.best, *(guess.others(model) if guess.rugged and not start else [])]
+    searches = [_Search(model, tol, clock, guess, start) for _ in trials]
+    with np.errstate(all="ignore"):
+        # Where the objective has several valleys, the first grid is enough to tell the lowest.
+        for search, trial in zip(searches, trials, strict=True):
+            search.begin([trial.trajectory.policy, *([start] if start else [])])
+        search = min(searches, key=lambda s: s.best.run.cost if s.best else np.inf)
+        return search.finish()
 
 
 class _Search:
-    def __init__(self, model: Model, tol: float, clock: Clock, guess: Guess) -> None:
+    """One descent through finer and finer grids. `best` is the cheapest iterate so far."""
+
+    def __init__(
+        self, model: Model, tol: float, clock: Clock, guess: Guess, start: Policy | None
+    ) -> None:
         self.model, self.tol, self.clock, self.guess = model, tol, clock, guess
-        rtol = float(np.clip(0.03 * tol, 1e-12, 1e-7))
-        self.passes = Passes(model, guess.best.trajectory, guess.span, rtol)
-        self.nodes = Nodes(model, refinement.first_grid(model), guess.span)
+        self.passes = Passes(model, guess, float(np.clip(0.03 * tol, 1e-12, 1e-7)))
+        self.nodes = Nodes(model, refinement.first_grid(model, start), guess.span)
         self.descent = Descent(self.passes, self.nodes)
         self.history: list[dict[str, float]] = []
         self.best: Iterate | None = None
 
-    def size(self, here: Iterate) -> float:
-        """The size of the objective. One that tends to zero is measured against the guess's."""
-        return max(abs(here.run.cost), 1e-9 * self.guess.size)
+    @property
+    def halted(self) -> str:
+        """Why the search cannot go on, if it cannot."""
+        if self.clock.expired:
+            return "the sweep was stopped before it had converged"
+        numbers = self.model.numbers
+        far = np.where(np.isinf(numbers.upper - numbers.lower), RUNAWAY * self.guess.span, np.inf)
+        if self.best and (np.abs(self.best.run.u) > far).any():
+            return "a control grows without limit"
+        return ""
 
-    def allowance(self, here: Iterate) -> float:
-        return MARGIN * self.tol * self.size(here)
+    @property
+    def spent(self) -> bool:
+        return len(self.history) >= MAX_ITERATIONS or bool(self.halted)
 
-    def errors(self, here: Iterate) -> Array:
-        return refinement.errors(self.nodes, here.back, self.guess.span, self.allowance(here))
+    def begin(self, policies: list[Policy]) -> None:
+        if here := self._enter(policies):
+            self.best = self._descend(here)
 
-    def run(self, start: Policy | None) -> Iterate:
-        here = self.enter([self.guess.best.trajectory.policy, *([start] if start else [])])
-        accepted, gap = None, np.inf
+    def finish(self) -> Candidate:
+        here, accepted, most_cells = self.best, None, len(self.nodes.edges) + MAX_CELLS
+        failure = "the adjoint equations are undefined along the sweep's policy"
         for _ in range(MAX_GRIDS):
-            here = self.settle(self.descent, here)
-            here = self.leap(here)
-            final = self.sharpen(here)
-            gap = self.gap(final)
-            accepted = final if gap <= self.allowance(final) else accepted
-            parts = np.maximum(
-                refinement.parts_for_errors(self.errors(final)),
-                refinement.parts_for_curves(self.nodes, final.back),
-            )
-            if parts.max() == 1 or parts.sum() > MAX_CELLS or len(self.history) >= MAX_SWEEPS:
+            if here is None or self.halted:
                 break
-            here = self.refine(here, parts)
-        if accepted is None:
-            raise _Unfinished(
-                f"the sweep stalled after {len(self.history)} iterations, with a Hamiltonian gap "
-                f"of {gap / self.size(here):.1e} of the objective"
-            )
-        return accepted
+            final, gap = self._sharpen(here)
+            met = gap <= MARGIN * self.tol
+            accepted = final if met else accepted
+            failure = f"the sweep stalled with a Hamiltonian gap of {gap:.1e} of the objective"
+            parts = self._parts(here, final, met)
+            if parts.max() == 1 or parts.sum() > most_cells or self.spent:
+                break
+            fine = Nodes(self.model, subdivide(self.nodes.edges, parts), self.guess.span)
+            self.nodes, self.descent = fine, self.descent.on(fine, self.nodes)
+            here = self._enter([here.run.policy])
+            here = here and self._descend(here)
+        if accepted and not self.halted:
+            return self._candidate(accepted, "")
+        return self._candidate(self.best, self.halted or failure)
 
-    def enter(self, policies: list[Policy]) -> Iterate:
+    def _enter(self, policies: list[Policy]) -> Iterate | None:
         """The best of these policies, on the present grid."""
         nodes = self.nodes
-        starts = (nodes.sample(policy).clip(nodes.lower, nodes.upper) for policy in policies)
-        visits = filter(None, map(self.descent.visit, starts))
-        if here := min(visits, key=lambda visit: visit.run.cost, default=None):
-            return here
-        raise _Unfinished("the adjoint equations are undefined along the sweep's policy")
+        starts = {
+            nodes.sample(policy).clip(nodes.lower, nodes.upper).tobytes() for policy in policies
+        }
+        visits = (self.descent.visit(np.frombuffer(values)) for values in sorted(starts))
+        return min(filter(None, visits), key=lambda visit: visit.run.cost, default=None)
 
-    def refine(self, here: Iterate, parts: Array) -> Iterate:
-        fine = Nodes(self.model, subdivide(self.nodes.edges, parts), self.guess.span)
-        self.nodes, self.descent = fine, self.descent.on(fine, self.nodes)
-        return self.enter([here.run.policy])
+    def _allowance(self, here: Iterate) -> float:
+        return MARGIN * self.tol * self.passes.size(here.run)
 
-    def settle(self, descent: Descent, here: Iterate) -> Iterate:
+    def _errors(self, here: Iterate) -> Array:
+        return refinement.errors(self.nodes, here.back, self.guess.span, self._allowance(here))
+
+    def _parts(self, here: Iterate, final: Iterate, met: bool) -> Array:
+        """Refine for the errors that are the grid's: not for those that are there at the nodes."""
+        errors = self._errors(final)
+        curable = 3 * self._unsettled(self.descent, here) < errors.sum(axis=0)
+        curable[0] = not met and (curable[0] or not refinement.too_coarse(self.nodes, here.back))
+        return refinement.parts(self.nodes, final.back, errors[:, curable])
+
+    def _unsettled(self, descent: Descent, here: Iterate) -> Array:
+        """The counterparts of the errors' sums at the nodes, which sweeping can remove."""
+        step, falls = descent.law(here)
+        residuals = descent.size(step * (here.curvature > 0)) / refinement.RESIDUAL
+        return np.r_[falls.sum() / self._allowance(here), residuals**2]
+
+    def _descend(self, here: Iterate) -> Iterate:
+        """Settle on the grid; then, unless H is a convex parabola, look across the whole box."""
+        here = self._settle(self.descent, here)
+        while not self.spent and (
+            (here.back.bend < 0).any() or not hamiltonian_of(self.model).quadratic.all()
+        ):
+            target, gains = refinement.exact_law(self.nodes, here.back, self.guess.span)
+            there = gains.sum() > self._allowance(here) and self.descent.leap(here, target, gains)
+            if not there:
+                break
+            here = self._settle(self.descent, there)
+        return here
+
+    def _settle(self, descent: Descent, here: Iterate) -> Iterate:
         """Sweep until what remains of the error is small, or is the grid's and not the sweep's."""
         change, lowest, record, waited = 0.0, np.inf, np.inf, 0
         while True:
-            step, falls = descent.law(here)
-            residual = descent.size(step * (here.curvature > 0)).max() / refinement.RESIDUAL
-            at_nodes = max(falls.sum() / self.allowance(here), residual**2)
-            between = self.errors(here).sum(axis=0)
-            self.record(here, change, max(falls.sum(), between[0] * self.allowance(here)))
+            allowance, unsettled = self._allowance(here), self._unsettled(descent, here)
+            at_nodes, between = unsettled.max(), self._errors(here).sum(axis=0)
+            self._record(here, change, max(unsettled[0], between[0]) * MARGIN * self.tol)
             waited += 1
-            if at_nodes < lowest / 2 or here.run.cost < record - self.allowance(here):
+            if at_nodes < lowest / 2 or here.run.cost < record - allowance:
                 lowest, record, waited = min(lowest, at_nodes), here.run.cost, 0
-            settled = at_nodes < max(0.1, 0.02 * between.max())
-            if descent is self.descent and falls.sum() < 1e-3 * self.size(here) and waited:
-                settled |= refinement.parts_for_curves(self.nodes, here.back).max() > 2
-            if settled or waited > PATIENCE or len(self.history) >= MAX_SWEEPS:
+            if at_nodes < max(0.1, 0.02 * between.max()) or waited > PATIENCE or self.spent:
+                return here
+            slow = waited and descent is self.descent and self.history[-1]["gap"] < 0.01
+            if slow and refinement.too_coarse(self.nodes, here.back):
                 return here
             there = descent.step(here)
             if there is None:
                 return here
             change, here = float(descent.size(there.values - here.values).max()), there
 
-    def leap(self, here: Iterate) -> Iterate:
-        return here
+    def _sharpen(self, here: Iterate) -> tuple[Iterate, float]:
+        """The policy with sharp, timed switches where H is not convex in a control; and its gap."""
+        bend = here.back.bend
+        jumpy = ((bend <= 0).all(axis=0) | (bend < 0).any(axis=0)) & (self.model.numbers.hold == 0)
+        jumpy &= self.descent.total(self.nodes.lower < self.nodes.upper) > 0
+        options = [here]
+        if jumpy.any():
+            switches, values = sharpen(self.nodes, here.values, np.flatnonzero(jumpy))
+            descent = Descent(self.passes, switches)
+            if first := descent.visit(values):
+                options.insert(0, self._settle(descent, first))
+        if len(options) > 1 and options[0].run.cost > here.run.cost + self._allowance(here):
+            options.pop(0)
+        return options[0], self._gap(options[0])
 
-    def sharpen(self, here: Iterate) -> Iterate:
-        """Where H does not curve up in a control, make its switches sharp and time them."""
-        flat = (here.back.bend <= 0).all(axis=0) & (self.model.numbers.hold == 0)
-        flat &= self.descent.total(self.nodes.lower < self.nodes.upper) > 0
-        if not flat.any():
-            return here
-        switches, values = sharpen(self.nodes, here.values, np.flatnonzero(flat))
-        descent = Descent(self.passes, switches)
-        first = descent.visit(values)
-        return self.settle(descent, first) if first else here
+    def _gap(self, here: Iterate) -> float:
+        t, x, u, costate, _ = here.back.point
+        run = Extremal(t, x, u, costate, np.zeros(0), here.back.weights, np.zeros((len(t), 0)))
+        gaps = hamiltonian_gaps(self.model, run, None, self.guess.span)
+        return float(gaps.sum()) / self.passes.size(here.run)
 
-    def gap(self, here: Iterate) -> float:
-        """The integral of how far H could fall; for a held control, by whole periods."""
-        falls = refinement.exact_law(self.model, here.back, self.guess.span)[1]
-        count, held = self.nodes.count, self.model.numbers.hold[self.nodes.owner] > 0
-        on_grid = here._replace(
-            values=here.values[:count],
-            gradient=here.gradient[:count],
-            curvature=here.curvature[:count],
-        )
-        return float(here.back.weights @ falls.sum(axis=1) + self.descent.law(on_grid)[1] @ held)
-
-    def record(self, here: Iterate, change: float, gap: float) -> None:
-        objective, gap = self.model.sign * here.run.cost, float(gap / self.size(here))
-        self.history.append({"objective": objective, "change": change, "gap": gap})
+    def _record(self, here: Iterate, change: float, gap: float) -> None:
+        objective = self.model.sign * here.run.cost
+        self.history.append({"objective": objective, "change": change, "gap": float(gap)})
         if self.best is None or here.run.cost < self.best.run.cost:
             self.best = here
-        if self.clock.expired:
-            raise _Unfinished("the sweep was stopped before it had converged")
 
-    def candidate(self, found: Iterate | None, failure: str) -> Candidate:
+    def _candidate(self, found: Iterate | None, failure: str) -> Candidate:
+        guessed = self.guess.best.trajectory
+        policy, cost = guessed.policy, self.model.sign * (guessed.objective or 0.0)
+        times = costates = np.zeros(0)
         if found:
             policy, cost = found.run.policy, found.run.cost
             times, _, _, costates, _ = found.back.point
-            rows = np.r_[0, np.flatnonzero(np.arange(len(times)) % 3)]
+            rows = np.r_[0, np.flatnonzero(np.arange(len(times)) % 3)]  # each time once
             times, costates = times[rows], costates[rows]
-        else:
-            policy = self.guess.best.trajectory.policy
-            cost = self.model.sign * (self.guess.best.trajectory.objective or 0.0)
-            times = policy.times[[0, -1]]
-            costates = np.full((2, program_of(self.model).x.numel()), np.nan)
         history = tuple(self.history)
         return Candidate(policy, cost, times, costates, None, not failure, failure, history)

@@ -29,14 +29,15 @@ class Nodes:
         self.slots = _slots(model, edges)  # the unknown at (cell, its start or end, control)
         self.count = int(self.slots.max()) + 1
         lower, upper = bounds(model, (edges[:-1] + edges[1:]) / 2)
-        self.lower, self.upper = self._scatter(lower, lower), self._scatter(upper, upper)
+        self.lower, self.upper = self.scatter(lower, lower), self.scatter(upper, upper)
         controls = np.arange(len(span))
-        self.owner = self._scatter(controls, controls).astype(int)
+        self.owner = self.scatter(controls, controls).astype(int)
         self.span = span[self.owner]
         halves = np.broadcast_to(np.diff(edges)[:, None, None] / 2, self.slots.shape)
         self.mass = np.bincount(self.slots.ravel(), halves.ravel())
 
-    def _scatter(self, starts: Array, ends: Array) -> Array:
+    def scatter(self, starts: Array, ends: Array) -> Array:
+        """The unknowns, from each control's value at the start and at the end of each cell."""
         values = np.zeros(self.count)
         values[self.slots[:, 1]] = ends
         values[self.slots[:, 0]] = starts
@@ -44,7 +45,7 @@ class Nodes:
 
     def sample(self, policy: Policy) -> Array:
         """The unknowns that follow this policy, whatever the bounds."""
-        return self._scatter(policy.at(self.edges[:-1]), policy.at(self.edges[1:], after=False))
+        return self.scatter(policy.at(self.edges[:-1]), policy.at(self.edges[1:], after=False))
 
     def policy(self, values: Array) -> Policy:
         return Policy.of_segments(self.edges, values[self.slots[:, 0]], values[self.slots[:, 1]])
