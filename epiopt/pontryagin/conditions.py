@@ -18,13 +18,12 @@ from epiopt.pontryagin.formulas.algebra import (
     add,
     name,
     over,
-    reindex,
 )
 from epiopt.pontryagin.formulas.calculus import Gradient, Use
 from epiopt.pontryagin.formulas.statements import at, equals, phrase
 from epiopt.pontryagin.system import System
 
-LARGEST_INLINE = 80  # nodes in a derivative by a definition, beyond which it gets a name
+LARGEST_INLINE = 200  # nodes in all the copies of a derivative, beyond which it gets a name
 TIME = name("t")
 
 
@@ -38,6 +37,7 @@ class Conditions:
         self.positive: set[str] = set()
         self.timed: set[str] = set()  # the multipliers that are functions of time
         self.statements: list[Expr] = []  # about the multipliers
+        self.helpers: dict[Expr, Expr] = {}  # each named dH/dd, with its definition d
         self._running: list[Expr] = []
         self._limits: list[Expr] = []  # the terms of constraints at all times, and of peaks
         self._terminal: list[Expr] = []
@@ -116,7 +116,7 @@ class Conditions:
         if equality:
             self.statements.append(phrase(left, "=", right, ", with", price, "of either sign"))
         else:
-            slack = [price, ">=", ZERO, ",", price * gap, "=", ZERO]
+            slack = (price, ">=", ZERO, ",", equals(price * gap, ZERO))
             self.statements.append(phrase(left, line.relation, right, ",", *slack))
         return over(price * gap, head.indices)
 
@@ -154,8 +154,13 @@ class Conditions:
         for head, body in reversed(list(system.definitions.values())):
             if gradient.uses.get(head.value):
                 weight = gradient.by(head)
-                if weight.size > LARGEST_INLINE:
+                copies = sum(
+                    node.op == "name" and node.value in gradient.names for node in body.walk()
+                )
+                if weight.size > LARGEST_INLINE / min(max(copies, 1), 5):
                     weight = system.define(weight, f"{letter}_{head.value}", head.indices)
                     self.priced.add(weight.value)
-                gradient.include(reindex(body, {}, head.indices), weight, head.indices)
+                    if letter == self.symbol.value:
+                        self.helpers[weight] = head
+                gradient.include(body, weight, head.indices)
         return gradient

@@ -10,7 +10,7 @@ from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table, printable
 from epiopt.errors import InputError
 from epiopt.files import StrPath, write_atomic
-from epiopt.language.compiler import deep_trees
+from epiopt.language.syntax import deep_trees
 from epiopt.model import member_name
 from epiopt.pontryagin.conditions import Conditions
 from epiopt.pontryagin.equations import Equation, display, paragraph
@@ -88,7 +88,7 @@ class Derivation(Result):
     @property
     def latex(self) -> str:
         """A whole document. Its body needs only amsmath, and can be pasted into a paper."""
-        parts = [rf"\section*{{{escape(self.title or 'Optimality conditions')}}}"]
+        parts = [rf"\section*{{\raggedright {escape(self.title or 'Optimality conditions')}}}"]
         if self._foreign:
             typed = (f"%   {escape(x)} = {' '.join(printable(x).split())}" for x in self._foreign)
             parts.append("\n".join(["% pdflatex lacks the letters of these:", *typed]))

@@ -1,13 +1,13 @@
 """Equations as plain text, LaTeX and MathML; and those of the model itself."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from epiopt.language.compiler import deep_trees
+from epiopt.language.syntax import deep_trees
 from epiopt.pontryagin.formulas.algebra import Expr, name, reindex
-from epiopt.pontryagin.formulas.boxes import LINE, Box, break_lines, join
+from epiopt.pontryagin.formulas.boxes import LINE, Box, break_lines, join, table
 from epiopt.pontryagin.formulas.letters import escape
 from epiopt.pontryagin.formulas.plain import plain, spaced
 from epiopt.pontryagin.formulas.statements import equals, phrase, rate
@@ -15,7 +15,7 @@ from epiopt.pontryagin.formulas.typeset import Typesetter
 from epiopt.pontryagin.system import Members, System
 from epiopt.problem import Problem
 
-_INDENT = 2.5  # ems
+_INDENT = 1.0  # ems
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,51 +36,55 @@ class Equation:
     @property
     def latex(self) -> str:
         """For math mode with amsmath. A long equation is an `aligned` of several lines."""
-        if len(self._lines[1]) == 1:
-            return " ".join(box.latex for box in (self._lines[0], *self._lines[1]))
-        return f"\\begin{{aligned}}\n{self._aligned}\n\\end{{aligned}}"
+        left = self._sides[0]
+        first, *rest = self._lines(left.width)
+        if rest:
+            return f"\\begin{{aligned}}\n{self._aligned(left.width)}\n\\end{{aligned}}"
+        return join([left, first]).latex
 
     @property
     def mathml(self) -> str:
         """A whole `<math>` element. Browsers do not break its lines, so they come broken."""
-        left, (first, *rest) = self._lines
+        left = self._sides[0]
+        first, *rest = self._lines(left.width)
         body = left.mathml + first.mathml
         if rest:
-            cell = '<mtd style="text-align: left; padding: 0.2em 0">{}</mtd>'.format
             indent = '<mspace width="1em"></mspace>'
             rows = [(left.mathml, first.mathml), *(("", indent + line.mathml) for line in rest)]
-            table = "".join(f"<mtr>{cell(start)}{cell(line)}</mtr>" for start, line in rows)
-            body = f'<mtable displaystyle="true">{table}</mtable>'
+            body = table(rows)
         return f'<math display="block"><mrow>{body}</mrow></math>'
 
     @cached_property
     def _formula(self) -> Expr:
-        return reindex(self._statement, self._member)
-
-    @property
-    def _aligned(self) -> str:
-        left, lines = self._lines
-        return f"{left.latex} &" + " \\\\\n  &\\quad ".join(line.latex for line in lines)
+        with deep_trees():
+            return reindex(self._statement, self._member)
 
     @cached_property
-    def _lines(self) -> tuple[Box, list[Box]]:
-        """A short left side, if there is one, and the lines that are aligned after it."""
+    def _sides(self) -> tuple[Box, list[Box]]:
+        """A short left side, if there is one, and all that is aligned after it."""
+        first, *rest = self._formula.args
         with deep_trees():
-            boxes = self._typesetter.row(self._formula)
-            first, *rest = self._formula.args
-            left = self._typesetter.row(first)
+            boxes, left = self._typesetter.row(self._formula), self._typesetter.row(first)
         if not rest or rest[0].op != "relation" or join(left).width > LINE / 4:
             left = []
-        lines = break_lines(boxes[len(left) :], LINE - _INDENT - join(left).width)
-        return join(left), [join(line) for line in lines if any(box.latex for box in line)]
+        return join(left), boxes[len(left) :]
+
+    def _lines(self, margin: float) -> list[Box]:
+        lines = break_lines(self._sides[1], LINE - _INDENT - margin)
+        return [join(line) for line in lines if any(box.latex for box in line)]
+
+    def _aligned(self, margin: float) -> str:
+        lines = " \\\\\n  &\\quad ".join(line.latex for line in self._lines(margin))
+        return f"{self._sides[0].latex} &{lines}"
 
     def __repr__(self) -> str:
         return self.text
 
 
-def display(equations: Iterable[Equation]) -> str:
+def display(equations: Sequence[Equation]) -> str:
     """A LaTeX display of several equations, which a page may break."""
-    rows = " \\\\\n".join(equation._aligned for equation in equations)
+    margin = max(equation._sides[0].width for equation in equations)
+    rows = " \\\\\n".join(equation._aligned(margin) for equation in equations)
     return f"\\begin{{align*}}\n{rows}\n\\end{{align*}}"
 
 

@@ -170,7 +170,7 @@ class Laws:
         if shape.slope == ZERO:
             law: Law = (("law", phrase(optimal(control), "is arbitrary: it has no effect")),)
         elif bend == "linear":
-            law = self._bang_bang(control, shape.slope, settings)
+            law = self._bang_bang(control, self._without_curvature(shape), settings)
         elif bend == "convex" and not (settings.held and root):
             law = (("law", self._clipped(shape, root, settings)),)
         elif bend == "concave" and free and settings.box:
@@ -180,6 +180,14 @@ class Laws:
         else:
             law = self._stationarity(control, shape.slope, settings)
         return law + self._outside(control, settings)
+
+    def _without_curvature(self, shape: Shape) -> Expr:
+        """The slope of a linear H, which still names the control if a weight is merely zero."""
+        control, slope = shape[:2]
+        if shape.curvature != ZERO:
+            self.remarks.add("zero")
+        removable = shape.quadratic and stands_alone(slope, control)
+        return replace(slope, control, ZERO) if removable else slope
 
     def _averaged(self, formula: Expr, settings: Settings) -> Expr:
         constant, varying = split(formula, self._varying)
@@ -239,7 +247,7 @@ class Laws:
             # The slope is monotone, so the curvature has one sign between the bounds.
             curvature = replace(curvature, control, add(settings.box) / TWO)
             bound = self._better_bound(control, *settings.box)
-            otherwise = phrase(*bound.args, "if", symbol, f"{bad}=", ZERO)
+            otherwise = phrase(*bound.args, ", if", symbol, f"{bad}=", ZERO)
         else:
             otherwise = phrase(symbol, f"{good}=", ZERO, "always, since", control, "is unbounded")
         self.remarks.add("curvature")

@@ -10,6 +10,7 @@ _ON_LAWS = {
     "bang-bang": "A control that enters linearly is bang-bang: the sign of its switching function, "
     "the Hamiltonian's slope, picks a bound. Where that stays zero the arc is singular, and the "
     "control is whatever keeps it zero or keeps an active constraint at its limit.",
+    "zero": "A parameter is zero here, and makes the Hamiltonian linear in a control.",
     "unbounded": "An optimum never takes a case marked unbounded.",
     "concave": "Where the Hamiltonian curves the wrong way for a control to have an interior "
     "optimum, the control is at the better bound.",
@@ -49,6 +50,9 @@ def notes(
     for line in system.document.lines["parameters"]:
         if line.uses and line.name in used and line.name not in system.definitions:
             yield phrase(system.head(line), "is a given function of time.")
+    for helper, definition in conditions.helpers.items():
+        if helper.value in used:
+            yield phrase(helper, "is the partial derivative of", symbol, "by", definition, ".")
     if conditions.timed:
         yield phrase(
             "The multipliers in", symbol, "for peaks and for constraints at all times are "

@@ -7,6 +7,7 @@ from epiopt.pontryagin.formulas.algebra import (
     ZERO,
     Expr,
     add,
+    coefficient,
     power,
     replace,
 )
@@ -73,6 +74,8 @@ def invert(
             pairs = list(zip(scales, shapes, strict=True))
             rest = value - add(scale for scale, shape in pairs if shape == ONE)
             gain = add(scale for scale, shape in pairs if shape != ONE)
+            if coefficient(factored(rest, costates))[0] < 0:
+                rest, gain = -rest, -gain
             value = orient(factored(rest, costates) / factored(gain, costates), costates)
         elif side.op == "^" and control.value not in side.args[1].names and positive(side.args[0]):
             side, value = side.args[0], power(floored(value), ONE / side.args[1])

@@ -10,7 +10,6 @@ from epiopt.language.document import Line
 from epiopt.pontryagin.formulas.algebra import (
     HALF,
     MINUS_ONE,
-    SAME,
     Expr,
     Index,
     add,
@@ -101,11 +100,9 @@ class System:
 
     def readable(self, head: Expr, formula: Expr) -> list[Members]:
         """The members to write a formula out for: one empty choice leaves it in index form."""
-        if SAME in formula.names:
-            members = list(self.members(head))
-            if len(members) <= MOST_MEMBERS:
-                return members
-        return [{}]
+        singled = {index for node in formula.walk() if node.op == "delta" for index in node.indices}
+        members = list(self.members(name("", (i for i in head.indices if i in singled))))
+        return members if len(members) <= MOST_MEMBERS else [{}]
 
     def dynamics(self) -> list[Definition]:
         """Each compartment's rate of change, term by term as the flows give them."""
@@ -211,12 +208,14 @@ class System:
         groups = self.declared[ref.name].groups if ref.name in self.declared else ()
         if not ref.indices and groups == tuple(index.group for index in own):
             return name(ref.name, own)
-        indices = []
+        indices: list[Index] = []
         for index, group in itertools.zip_longest(ref.indices, groups):
             if index and index.fixed:
                 indices.append(Index(index.text, group, len(self.document.groups[group]), True))
             elif index and index.text in scope:
-                indices.append(scope[index.text])
+                # In c[age, age], the second is the line's second member of that group.
+                again = scope[index.text] in indices and f"{index.text}'" in scope
+                indices.append(scope[f"{index.text}'" if again else index.text])
             else:
                 indices.append(next(mine for mine in own if mine.group == group))
         return name(ref.name, indices)

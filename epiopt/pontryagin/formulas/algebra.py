@@ -196,7 +196,7 @@ def rebuild(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
 def unused(index: Index, taken: Collection[Index]) -> Index:
     """This variable, under another letter if its own is taken or is a whole word."""
     texts = {other.text for other in taken if not other.fixed}
-    own = [index.text] if len(index.text) == 1 else []
+    own = [index.text] if len(index.text) == 1 and index.text != index.group else []
     letters = itertools.chain(own, "ijklmn", (f"i{k}" for k in itertools.count(1)))
     return index._replace(text=next(letter for letter in letters if letter not in texts))
 

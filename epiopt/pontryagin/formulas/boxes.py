@@ -1,7 +1,7 @@
 """Pieces of typeset mathematics, each in LaTeX and in MathML, and their breaking into lines."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from epiopt.pontryagin.formulas.letters import COMMANDS, escape
@@ -18,6 +18,7 @@ class Box(NamedTuple):
     width: float  # an estimate, in ems
     tall: bool = False
     penalty: float | None = None  # for starting a line with it; None where that is not allowed
+    opening: "Box | None" = None  # what it becomes there
 
 
 def join(boxes: Sequence[Box]) -> Box:
@@ -41,8 +42,8 @@ def _width(text: str) -> float:
     return sum(0.85 if c.isupper() or c in "mw" else 0.55 for c in text)
 
 
-def _markup(tag: str, text: str) -> str:
-    return f"<{tag}>{html.escape(''.join(c for c in text if c >= ' '))}</{tag}>"
+def _markup(tag: str, text: str, attributes: str = "") -> str:
+    return f"<{tag}{attributes}>{html.escape(''.join(c for c in text if c >= ' '))}</{tag}>"
 
 
 def words(text: str) -> Box:
@@ -62,7 +63,7 @@ def symbol(text: str) -> Box:
 
 
 def operator(latex: str, text: str, width: float = 1.3, penalty: float | None = None) -> Box:
-    return Box(latex, _markup("mo", text), width, penalty=penalty)
+    return Box(latex, _markup("mo", text, ' form="infix"' * (text in "+−")), width, penalty=penalty)
 
 
 def subscript(base: Box, below: Box) -> Box:
@@ -87,8 +88,18 @@ def fenced(boxes: list[Box], left: str = "(", right: str = ")") -> list[Box]:
         mathml = f'<mo lspace="0" rspace="0" {size}>{sign}</mo>'
         return Box(rf"\bigg{side}{latex}" if tall else latex, mathml, 0.75 if tall else 0.4, tall)
 
-    inner = [b if b.penalty is None else b._replace(penalty=b.penalty + 9) for b in boxes]
+    short = sum(box.width for box in boxes) < LINE / 3
+    inner = [
+        b._replace(penalty=None if short or b.penalty is None else b.penalty + 9) for b in boxes
+    ]
     return [bracket(left, "l"), *inner, bracket(right, "r")]
+
+
+def table(rows: Iterable[Iterable[str]]) -> str:
+    """MathML cells, set flush left."""
+    cell = '<mtd style="text-align: left; text-align: -webkit-left; padding: 0.2em">{}</mtd>'
+    body = "".join(f"<mtr>{''.join(map(cell.format, row))}</mtr>" for row in rows)
+    return f'<mtable displaystyle="true">{body}</mtable>'
 
 
 def break_lines(boxes: list[Box], room: float) -> list[list[Box]]:
@@ -106,6 +117,6 @@ def break_lines(boxes: list[Box], room: float) -> list[list[Box]]:
                 break
         else:
             end = len(boxes)
-        lines.append(boxes[start:end])
+        lines.append([boxes[start].opening or boxes[start], *boxes[start + 1 : end]])
         start = end
     return lines

@@ -1,9 +1,10 @@
 """Differentiation in index form, in reverse mode, so that definitions keep their names."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from epiopt.errors import EpioptError
 from epiopt.language.syntax import AGGREGATES
 from epiopt.pontryagin.formulas.algebra import (
     ONE,
@@ -19,6 +20,8 @@ from epiopt.pontryagin.formulas.algebra import (
     unused,
 )
 from epiopt.pontryagin.formulas.factoring import orient, summed, tidy
+
+LARGEST = 200_000  # nodes in one derivative
 
 
 class Use(NamedTuple):
@@ -67,7 +70,8 @@ def uses(
     else:
         for k, arg in enumerate(node.args):
             if not arg.names.isdisjoint(names):
-                inner = weight if node.op == "+" else _slope(node, k) * weight
+                slope = ONE if node.op == "+" else _slope(node, k)
+                inner = slope * weight if node.op == "*" else weight * slope  # as in B*u
                 yield from uses(arg, names, inner, bound)
 
 
@@ -96,10 +100,18 @@ class Gradient:
     def __init__(self, names: Collection[str], costates: Collection[str] = ()) -> None:
         self.names, self.costates = frozenset(names), costates
         self.uses: dict[str, list[Use]] = defaultdict(list)
+        self._sizes: Counter[str] = Counter()
 
     def include(self, node: Expr, weight: Expr = ONE, bound: tuple[Index, ...] = ()) -> None:
         for use in uses(node, self.names, weight, bound):
-            self.uses[use.leaf.value or WHOLE_RUN].append(use)
+            key = use.leaf.value or WHOLE_RUN
+            self.uses[key].append(use)
+            self._sizes[key] += use.weight.size
+            if self._sizes[key] > LARGEST:
+                raise EpioptError(
+                    f'the derivative with respect to "{key}" is too long to print. Give the '
+                    "inner parts of the longest expression names in [definitions]."
+                )
 
     def by(self, target: Expr, sign: Expr = ONE) -> Expr:
         by_sums: dict[tuple[Index, ...], list[Expr]] = defaultdict(list)

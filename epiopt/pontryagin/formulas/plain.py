@@ -123,10 +123,14 @@ def plain(node: Expr) -> str:
 
 
 def wrapped(text: str) -> str:
-    """Indented, and broken before a term where it is too long."""
+    """Indented, and broken between terms where it is too long. Short brackets stay whole."""
     boxes, depth = [], 0
-    for piece in re.split(r"(?= [+-] )", text):
-        boxes.append(Box(piece, "", len(piece), penalty=30 * depth))
+    for piece in re.findall(r"\[[^]]{1,60}\]|\([^()]{1,40}\)| [+-] |[,;] |.", text, re.DOTALL):
+        before, after = piece in (" + ", " - "), piece in (", ", "; ")
+        if after:
+            boxes.append(Box(piece[0], "", 1))
+            piece = " "
+        boxes.append(Box(piece, "", len(piece), penalty=25 * depth if before or after else None))
         depth += piece.count("(") - piece.count(")")
     lines = ("".join(box.latex for box in line) for line in break_lines(boxes, WIDTH - 5))
     return "  " + "\n     ".join(lines)

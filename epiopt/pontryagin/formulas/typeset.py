@@ -10,6 +10,7 @@ from epiopt.pontryagin.formulas.boxes import (
     subscript,
     superscript,
     symbol,
+    table,
     words,
     wrap,
 )
@@ -19,9 +20,10 @@ from epiopt.pontryagin.formulas.plain import decimal, is_atom, is_negative, quot
 WIDEST = 20.0  # ems: a fraction, root or exponent cannot break, so a wider one is set in line
 
 _SPACE = Box(r"\,", '<mspace width="0.17em"></mspace>', 0.17)
-_TIMES = _SPACE._replace(penalty=12)
+_TIMES = _SPACE._replace(penalty=10, opening=operator(r"\times", "×"))
 _GAP = Box("", "", 0, penalty=2)
 _COMMA = operator(",", ",", 0.45)
+_PAUSE = Box(r",\quad", '<mo rspace="1em">,</mo>', 1.5)
 _RELATIONS = {"<=": (r"\le", "≤"), ">=": (r"\ge", "≥")}
 _BUILT_IN = ("exp", "log", "sin", "cos", "tanh", "min", "max")
 _OPEN_ENDED = ("sum", "integral", "peak")
@@ -53,6 +55,12 @@ def _number(node: Expr) -> list[Box]:
     return [first, operator(r"\times", "×"), superscript(symbol("10"), raised)]
 
 
+def _words(text: str, lead: str) -> list[Box]:
+    first, *rest = (f"{word} " for word in text.split())
+    start = _PAUSE if text == "," else words(lead + first)
+    return [start, *(words(word)._replace(penalty=4) for word in rest), _GAP]
+
+
 class Typesetter:
     """`horizon` names the final time. The `literal` names are set as they were typed."""
 
@@ -69,13 +77,14 @@ class Typesetter:
                 first, second = map(_index, node.indices)
                 return fenced([first, operator("=", "="), second], "[", "]")
             case "relation":
-                return [operator(*_RELATIONS.get(node.value, (node.value, node.value)), 1.4, 1)]
+                latex, sign = _RELATIONS.get(node.value, (node.value, node.value))
+                return [operator(latex, sign, 1.4, 1)]
             case "words":
-                lead = "" if node.value[0] in ",;:." else " "
-                first, *rest = (f"{word} " for word in node.value.split())
-                return [words(lead + first), *(words(w)._replace(penalty=4) for w in rest), _GAP]
+                return _words(node.value, "" if node.value[0] == "," else " ")
             case "phrase":
-                return [box for part in node.args for box in self.row(part)]
+                start, *rest = node.args
+                boxes = _words(start.value, "") if start.op == "words" else self.row(start)
+                return boxes + [box for part in rest for box in self.row(part)]
             case "cases":
                 return [self._cases(node)]
         return self._call(node)
@@ -194,11 +203,10 @@ class Typesetter:
             for value, when in (case.args for case in node.args)
         ]
         latex = r" \\ ".join(f"{value.latex} & {when.latex}" for value, when in rows)
-        cell = '<mtd style="text-align: left">{}</mtd>'.format
-        table = "".join(f"<mtr>{cell(v.mathml)}{cell(w.mathml)}</mtr>" for v, w in rows)
+        cells = table([box.mathml for box in row] for row in rows)
         return Box(
             rf"\begin{{cases}} {latex} \end{{cases}}",
-            f"<mrow><mo>{{</mo><mtable>{table}</mtable></mrow>",
+            f"<mrow><mo>{{</mo>{cells}</mrow>",
             2 + sum(max(row[k].width for row in rows) for k in (0, 1)),
             True,
         )
