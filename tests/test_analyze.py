@@ -6,6 +6,8 @@ from pytest import approx
 
 import epiopt
 from epiopt import Problem, analyze
+from epiopt.analysis.disease_free import disease_free
+from epiopt.analysis.next_generation import reproduction_number
 from epiopt.analysis.reproduction_number import effective_reproduction, reproduction_at
 
 PERSIAN = [[0.076, 0.024, 0.058], [0.034, 0.061, 0.008], [0.002, 0.019, 0.045]]
@@ -25,7 +27,7 @@ PERSIAN = [[0.076, 0.024, 0.058], [0.034, 0.061, 0.008], [0.002, 0.019, 0.045]]
     ],
 )
 def test_r0_of_the_formulations(name, changes, r0):
-    assert analyze(epiopt.load(name).set(changes)).R0 == approx(r0, rel=1e-6)
+    assert approx(r0, rel=1e-6) == analyze(epiopt.load(name).set(changes)).R0
 
 
 def test_equilibria_of_the_formulations():
@@ -58,10 +60,11 @@ def test_indices_include_the_off_value_and_leave_out_cost_weights():
 def test_indices_match_finite_differences(name):
     problem = epiopt.load(name)
     found = analyze(problem)
-    for parameter, index in list(found.indices.items())[::2]:
+    for parameter, index in found.indices.items():
         if value := problem.parameters[parameter]:
             low, high = (
-                analyze(problem.set({parameter: value * factor})).R0 for factor in (0.9999, 1.0001)
+                reproduction_number(disease_free(problem.set({parameter: value * factor}).model))
+                for factor in (0.9999, 1.0001)
             )
             assert index == approx((high - low) / 2e-4 / found.R0, abs=1e-6), parameter
 
@@ -85,7 +88,7 @@ def test_mass_gathering_bifurcates_forward():
     crossing = analyze(problem, "beta[residents]=0:0.5:3")
     assert (crossing.direction, crossing.folds) == ("forward", [])
     at_threshold = problem.set({"beta[residents]": crossing.thresholds[0]["value"]})
-    assert analyze(at_threshold).R0 == approx(1, rel=1e-9)
+    assert approx(1, rel=1e-9) == analyze(at_threshold).R0
 
 
 def test_threshold_beyond_the_range_is_reported_as_such():

@@ -178,7 +178,7 @@ def test_r0_its_indices_and_its_formula_match_the_closed_form(build):
     def exact(**changes):
         return CLOSED_FORMS[build](SimpleNamespace(**values | changes))
 
-    assert found.R0 == approx(exact(), rel=1e-10)
+    assert approx(exact(), rel=1e-10) == found.R0
     for name, value in values.items():
         slope = (exact(**{name: value * (1 + 1e-6)}) - exact(**{name: value * (1 - 1e-6)})) / 2e-6
         assert found.indices[name] == approx(slope / exact(), abs=1e-7), name
@@ -193,7 +193,7 @@ def test_r0_its_indices_and_its_formula_match_the_closed_form(build):
 def test_endemic_state_is_the_same_in_any_units(size, unit):
     found = analyze(seir(size, unit))
     (endemic,) = found.endemic
-    assert found.R0 == approx(0.18 / (0.20004 * 0.10004), rel=1e-10)
+    assert approx(0.18 / (0.20004 * 0.10004), rel=1e-10) == found.R0
     assert endemic["state"]["S"] == approx(size / found.R0, rel=1e-9)
     assert endemic["state"]["I"] == approx(size * 4e-5 * (found.R0 - 1) / 0.9, rel=1e-9)
     assert endemic["stable"]
@@ -215,7 +215,7 @@ def test_each_strain_has_its_state_and_only_the_fitter_is_stable():
 
 def test_tied_strains_leave_undefined_only_the_indices_with_a_corner():
     found = analyze(two_strains(b2=0.75))
-    assert found.R0 == approx(3)
+    assert approx(3) == found.R0
     assert found.indices == {"b1": None, "b2": None, "g1": None, "g2": None, "mu": 0}
     assert "corner" in found.warnings[0]
 
@@ -256,22 +256,31 @@ def test_saturating_treatment_gives_a_backward_bifurcation_with_the_exact_fold()
     assert analyze(problem.set(k=1), "b=0.1:2:5").direction == "forward"
 
 
-def test_hopf_point_of_the_three_stage_sirs_is_where_the_characteristic_roots_cross():
-    flows = [
-        "S -> I : b * S * I",
-        "I -> A : I",
-        "A -> B : e * A",
-        "B -> C : e * B",
-        "C -> S : e * C",
-    ]
-    start = {"S": 0.9, "I": 0.1, "A": 0, "B": 0, "C": 0}
-    found = analyze(model("I", {"b": 3, "e": 0.005}, start, flows), "b=1.2:6:3")
-    assert found.hopf
-    for point in found.hopf:
-        force, stage = point["value"] * point["infected"], np.poly1d([1, 0.005])
-        z = np.poly1d([1, 0])
-        roots = (z * stage**3 + (stage**3 + stage**2 + 0.005 * stage + 0.005**2) * force).roots
-        assert roots.real.max() == approx(0, abs=1e-8)
+def test_nonlinear_incidence_has_its_fold_and_hopf_point_where_the_algebra_says():
+    found = analyze(sir("R -> S : n * R", infection="b * S * I^2"), "b=1:100:3")
+    # At rest S = g / (b I) and R = g I / n, and the Jacobian's trace is g - n - b I^2.
+    assert [point["value"] for point in found.folds] == approx([4 * 0.25 * 13.5])
+    assert [point["value"] * point["infected"] ** 2 for point in found.hopf] == approx([0.23])
+
+
+def test_branch_turns_the_corner_where_treatment_reaches_capacity():
+    flows = ["S -> I : b * S * I", "I -> S : 0.1 * I + min(I, 0.1)"]
+    found = analyze(model("I", {"b": 1}, {"S": 0.9, "I": 0.1}, flows), "b=0.1:2:3")
+    share = np.linspace(0.1, 0.9, 1_000_001)
+    folds = [(0.1 * (1 + 1 / share) / (1 - share)).min(), 1.1 / 0.9]
+    assert sorted(point["value"] for point in found.folds) == approx(folds)
+    assert (found.direction, len(found.branches), found.warnings) == ("forward", 1, ())
+
+
+def test_threshold_next_to_an_end_without_a_population_is_found():
+    found = analyze(sir("-> S : n", *deaths("S I R")), "n=0:10:3")
+    assert found.thresholds == [{"value": approx(0.26 * 0.01 / 0.5), "direction": "forward"}]
+
+
+def test_parameter_called_r0_keeps_its_own_column():
+    flows = ["S -> I : R0 * S * I", "I -> : 2 * I"]
+    found = analyze(model("I", {"R0": 1}, {"S": 0.9, "I": 0.1}, flows), "R0=1,3")
+    assert found.to_frame("scan")[["R0 (parameter)", "R0"]].values.tolist() == [[1, 0.5], [3, 1.5]]
 
 
 def sir(*extra, infection="b * S * I", infected="I", **sections):
@@ -295,12 +304,16 @@ def sir(*extra, infection="b * S * I", infected="I", **sections):
         (epiopt.load("tuberculosis").to_dict() | {"new_infections": {}}, "[new_infections]"),
     ],
 )
-def test_r0_that_is_not_defined_is_refused_with_the_reason(problem, reason, tmp_path):
+def test_r0_that_is_not_defined_is_refused_with_the_reason(problem, reason):
     found = analyze(Problem(**problem) if isinstance(problem, dict) else problem)
     assert (found.R0, found.ok, found.indices, found.formula) == (None, False, {}, None)
     assert reason in found.reason
     assert reason in repr(found)
     assert found.to_dict()["R0"] is None
+
+
+def test_carriers_left_out_of_infected_give_no_effective_number():
+    assert analyze(sir(infection="b * S * (I + R)")).R_initial is None
 
 
 def test_what_does_not_need_r0_is_still_given():
@@ -310,24 +323,25 @@ def test_what_does_not_need_r0_is_still_given():
     assert 0.5 * susceptible * infected + 0.02 == approx(0.25 * infected)
 
 
-def test_growing_population_has_an_r0_if_its_size_does_not_matter():
-    births = ["-> S : n * (S + I + R)", *deaths("S I R")]
-    found = analyze(sir(*births, infection="b * S * I / (S + I + R)"))
+@pytest.mark.parametrize(("births", "fate"), [(0.02, "grows without bound"), (0, "nobody is left")])
+def test_unsettled_population_has_an_r0_if_its_size_does_not_matter(births, fate):
+    flows = ["-> S : n * (S + I + R)", *deaths("S I R")]
+    found = analyze(sir(*flows, infection="b * S * I / (S + I + R)").set(n=births))
     assert (found.R0, found.indices["mu"]) == approx((0.5 / 0.26, -0.01 / 0.26))
     assert found.disease_free is None
-    assert "grows without bound" in found.warnings[0]
+    assert fate in found.warnings[0]
 
 
 def test_births_that_only_happen_to_equal_deaths_have_no_index():
     found = analyze(sir("-> S : n * (S + I + R)", *deaths("S I R")).set(n=0.01))
-    assert found.R0 == approx(0.5 / 0.26)
+    assert approx(0.5 / 0.26) == found.R0
     assert (found.indices["n"], found.indices["mu"], found.indices["b"]) == (None, None, approx(1))
 
 
 def test_varying_rates_are_held_at_the_start_with_a_warning():
     seasonal = analyze(sir(infection="b * (1 + 0.2 * cos(t)) * S * I"))
     stepped = analyze(sir().set(b={"times": [0, 10], "values": [0.75, 0.1], "interpolate": "step"}))
-    assert (seasonal.R0, stepped.R0) == approx((2.4, 3))
+    assert approx((2.4, 3)) == (seasonal.R0, stepped.R0)
     assert stepped.indices["b[t=0]"] == approx(1)
     assert "t = 0" in seasonal.warnings[0]
     assert "t = 0" in stepped.warnings[0]
@@ -336,6 +350,20 @@ def test_varying_rates_are_held_at_the_start_with_a_warning():
 def test_indices_follow_derived_parameters():
     found = analyze(sir().set(b="n * g * 100"))
     assert found.indices == approx({"b": 1, "g": 0, "n": 1})
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_compartment_that_stays_empty_does_not_hide_the_steady_states(seed):
+    random = np.random.default_rng(seed)
+    b, g, mu, size = 10 ** random.uniform([-0.3, -2, -5, 0], [0.5, -1, -2, 9])
+    flows = [
+        *["-> S : mu * (S + V + I + R)", "S -> I : b * S * I / N", "V -> I : b * V * I / N / 10"],
+        *["I -> R : g * I", *deaths("S V I R")],
+    ]
+    start = {"S": "0.99 * N", "V": 0, "I": "0.01 * N", "R": 0}
+    found = analyze(model("I", {"b": b, "g": g, "mu": mu, "N": size}, start, flows))
+    assert found.disease_free == {"S": approx(size), "V": 0, "I": 0, "R": 0}
+    assert [e["infected"] for e in found.endemic] == approx([size * mu * (1 / (g + mu) - 1 / b)])
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -27,6 +27,12 @@ class Axis(NamedTuple):
     def at(self, model: Model, value: float) -> Model:
         return model.with_values(dict.fromkeys(self.rows, value))
 
+    def share(self, value: float) -> float:
+        low, high, here = (np.log if self.log else np.array)(
+            [self.values[0], self.values[-1], value]
+        )
+        return float((here - low) / (high - low))
+
     def value(self, share: float) -> float:
         """The value this share of the way along the range."""
         low, high = self.values[0], self.values[-1]

@@ -18,8 +18,20 @@ class Laws(NamedTuple):
     pivots: Array
 
 
-def conservation_laws(model: Model, rows: Array) -> Laws:
-    """The conserved totals among these compartments, while the others are empty."""
+def pivoted(weights: Array, sizes: Array) -> Laws:
+    """The same totals, each with its largest member as a pivot that is in no other."""
+    weights, pivots = weights.copy(), []
+    for k, law in enumerate(weights):
+        pivots.append(int((np.abs(law) * sizes).argmax()))
+        law /= law[pivots[-1]]
+        for other in np.flatnonzero(weights[:, pivots[-1]]):
+            if other != k:
+                weights[other] -= weights[other, pivots[-1]] * law
+    return Laws(weights, np.array(pivots, int))
+
+
+def conserved_totals(model: Model, rows: Array) -> Array:
+    """A row of weights for each total of these compartments that keeps, the others being empty."""
     system, samples = system_of(model), []
     for seed in range(3):
         state = np.zeros(len(model.compartments))
@@ -32,15 +44,9 @@ def conservation_laws(model: Model, rows: Array) -> Laws:
     changes /= _nonzero(np.abs(changes).max(axis=0, initial=0))
     sizes = _nonzero(np.abs(changes).max(axis=1, initial=0))
     basis, singular, _ = np.linalg.svd(changes / sizes[:, None], full_matrices=False)
-    laws = basis[:, singular < 1e-11].T
-    pivots = []
-    for k, law in enumerate(laws):
-        pivots.append(int(np.abs(law).argmax()))
-        law /= law[pivots[-1]]
-        laws -= np.outer(laws[:, pivots[-1]] * (np.arange(len(laws)) != k), law)
-    laws = np.where(np.abs(laws) > 1e-10, laws, 0) / sizes * sizes[pivots, None]
-    whole = laws.round()
-    return Laws(np.where(np.isclose(laws, whole, 1e-9, 0), whole, laws), np.array(pivots, int))
+    weights, pivots = pivoted(basis[:, singular < 1e-11].T, np.ones(len(rows)))
+    weights = np.where(np.abs(weights) > 1e-10, weights, 0) / sizes * sizes[pivots, None]
+    return np.where(np.isclose(weights, weights.round(), 1e-9, 0), weights.round(), weights)
 
 
 def _nonzero(sizes: Array) -> Array:
@@ -63,25 +69,31 @@ def sizes_of(state: Array) -> Array:
 class Balance:
     """The equations of a steady state in `rows`, with the conserved totals of `start`."""
 
-    def __init__(self, model: Model, rows: Array, start: Array, laws: Laws | None = None) -> None:
+    def __init__(
+        self, model: Model, rows: Array, start: Array, totals: Array | None = None
+    ) -> None:
         self.model, self.rows, self.start = model, rows, start
         self.system = system_of(model)
-        self.laws = laws or conservation_laws(model, rows)
+        self.totals = conserved_totals(model, rows) if totals is None else totals
         self._block = np.ix_(rows, rows)
         self._signed = model.numbers.initial[rows] < 0
+
+    def laws(self, state: Array) -> Laws:
+        """A pivot is found by subtraction, so a small one would drown in rounding."""
+        return pivoted(self.totals, sizes_of(state[self.rows]))
 
     def __call__(self, state: Array) -> tuple[Array, Array]:
         """The residual and its Jacobian."""
         rates, jacobian = self.system.linearise(state, self.model.values)
         rates, jacobian = rates[self.rows], jacobian[self._block]
-        weights, pivots = self.laws
+        weights, pivots = self.laws(state)
         rates[pivots], jacobian[pivots] = weights @ (state - self.start)[self.rows], weights
         return rates, jacobian
 
     def eigenvalues(self, state: Array) -> Array:
         """Those of disturbances that keep the conserved totals, the least stable first."""
         _, jacobian = self(state)
-        weights, pivots = self.laws
+        weights, pivots = self.laws(state)
         free = np.setdiff1d(np.arange(len(self.rows)), pivots)
         reduced = jacobian[np.ix_(free, free)] - jacobian[np.ix_(free, pivots)] @ weights[:, free]
         if not np.isfinite(reduced).all():
@@ -104,11 +116,12 @@ class Balance:
         which removes the disease-free root that would otherwise attract the iteration.
         """
         carries = self.system.carries[self.rows]
-        divided = carries & ~np.isin(np.arange(len(carries)), self.laws.pivots)
         for _ in range(steps):
             residual, jacobian = self(state)
             here = state[self.rows]
             if endemic:
+                divided = carries.copy()
+                divided[self.laws(state).pivots] = False
                 jacobian -= np.outer(residual * divided, carries) / (here @ carries)
             if not residual.any() and np.isfinite(jacobian).all():
                 return state

@@ -18,6 +18,9 @@ from epiopt.numerics import Array
 # Where along the range branches are sought. Round shares are avoided, since round values are
 # where a model degenerates, as when births equal deaths.
 _SEEDS = (0.9993, 0.7639, 0.4721, 0.2361, 0.0557, 0.0007)
+# Where thresholds are sought: close to the ends too, since at an end R0 may not be defined.
+_NEAR = np.geomspace(1e-9, 1e-3, 3)
+_SHARES = np.sort(np.r_[np.linspace(0, 1, 41), _NEAR, 1 - _NEAR])
 
 Record = dict[str, Any]
 
@@ -34,12 +37,11 @@ class Bifurcation(NamedTuple):
 
 def bifurcation(model: Model, axis: Axis) -> tuple[Bifurcation, list[str]]:
     """The diagram, and warnings about it."""
-    values = [axis.value(share) for share in np.linspace(0, 1, 41)]
-    thresholds = _thresholds(partial(axis.at, model), values)
-    direction, warnings = thresholds[0]["direction"] if thresholds else None, []
-    if not thresholds:
-        direction, warnings = _direction_of_all_members(model, axis)
-    curves, complete = _curves(model, axis)
+    thresholds = _thresholds(partial(axis.at, model), [axis.value(share) for share in _SHARES])
+    direction, warnings = (
+        (thresholds[0]["direction"], []) if thresholds else _direction_of_all_members(model, axis)
+    )
+    curves, complete = _curves(model, axis, thresholds)
     if not complete:
         warnings.append("A branch ends early: it could not be followed further.")
     branches = [[_record(model, axis, point) for point in curve] for curve in curves]
@@ -77,7 +79,8 @@ def _thresholds(at: Callable[[float], Model], values: list[float]) -> list[Recor
     from scipy.optimize import brentq
 
     def growth(value: float) -> float:
-        return growth_rate(disease_free(at(value)))
+        free = disease_free(at(value))
+        return reproduction_number(free) - 1 if free.fault else growth_rate(free)
 
     def crossings(values: Array) -> list[float]:
         rates = [growth(value) for value in values]
@@ -104,6 +107,8 @@ def _direction(free: DiseaseFree) -> str | None:
 
     None if it vanishes, or if no endemic states branch off, as when nobody replaces the infected.
     """
+    if free.fault:
+        return None
     model, balance = free.model, whole_balance(free.model)
     system, rows = balance.system, balance.rows
     _, jacobian = system.linearise(free.state, model.values)
@@ -111,8 +116,7 @@ def _direction(free: DiseaseFree) -> str | None:
     way = np.zeros(len(free.state))
     way[system.infected] = np.abs(right[-1])
     # The healthy follow the infected, within the totals that the whole model conserves.
-    weights = balance.laws.weights
-    matrix = np.vstack([jacobian[np.ix_(system.healthy, rows)], weights])
+    matrix = np.vstack([jacobian[np.ix_(system.healthy, rows)], balance.totals])
     matrix /= np.abs(matrix).max(axis=1, keepdims=True, initial=1e-300)
     healthy, push = matrix[:, ~system.carries[rows]], matrix @ way[rows]
     way[system.healthy] = np.linalg.lstsq(healthy, -push, rcond=1e-14)[0]
@@ -123,9 +127,10 @@ def _direction(free: DiseaseFree) -> str | None:
     return "backward" if quadratic > 0 else "forward" if quadratic < 0 else None
 
 
-def _curves(model: Model, axis: Axis) -> tuple[list[list[Point]], bool]:
+def _curves(model: Model, axis: Axis, thresholds: list[Record]) -> tuple[list[list[Point]], bool]:
     curves, complete = list[list[Point]](), True
-    for share in _SEEDS:
+    beside = [axis.share(t["value"]) + side for t in thresholds for side in (-0.003, 0.003)]
+    for share in (*_SEEDS, *(share for share in beside if 0 < share < 1)):
         here = axis.at(model, axis.value(share))
         balance = whole_balance(here)
         for state in steady_states(balance, disease_free(here)):

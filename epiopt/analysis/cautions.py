@@ -30,8 +30,8 @@ def cautions(free: DiseaseFree, r0: float | None, initial: float | None) -> list
     before, after = (state[balance.rows].sum() for state in (balance.start, free.state))
     if r0 == 0 and initial:
         found.append(
-            "R0 is 0 because nobody is left to infect at the disease-free state. The reproduction "
-            f"number at t = 0, {number(initial, 4)}, describes the initial population."
+            "R0 is 0, since a few cases infect nobody at the disease-free state. For the initial "
+            f"population, the reproduction number is {number(initial, 4)}."
         )
     elif r0 and before > 0 and not 1 / 3 < after / before < 3:
         found.append(

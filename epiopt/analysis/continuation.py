@@ -13,6 +13,7 @@ from epiopt.numerics import Array
 # disease-free state never reaches it, and cannot jump onto it.
 LONGEST_STEP = 0.25
 RANGE_LENGTH = 12.0  # the whole range of the parameter, in the same measure
+CORNER_STEP = 1e-3
 MAX_STEPS = 1500
 
 
@@ -48,7 +49,7 @@ class Curve:
 
     def _balance(self, share: float) -> Balance:
         model = self.axis.at(self.balance.model, self.axis.value(share))
-        return Balance(model, self.rows, model.numbers.initial, self.balance.laws)
+        return Balance(model, self.rows, model.numbers.initial, self.balance.totals)
 
     def _sizes(self, state: Array) -> Array:
         return np.r_[sizes_of(state[self.rows]), 1 / RANGE_LENGTH]
@@ -94,26 +95,59 @@ class Curve:
             last = points[-1]
             if end := self._end_within(last, length):
                 return [*points, end], False
-            new = self._advance(last, length)
-            if new is None or not 0 < new.share < 1 or _length(new.tangent - last.tangent) > 0.3:
-                length /= 2
-                if length < 1e-7:
-                    break
-                continue
-            points += [*self._events(last, new, length), new]
-            level = np.abs(new.state[self.rows])
-            highest = np.maximum(highest, level)
-            vanishing = (level < 1e-4 * highest).any()
-            exploding = level.max() > 1e4 * np.abs(start.state[self.rows]).max()
-            if (vanishing or exploding) and abs(new.tangent[-1]) < 1e-4:
-                return points, False
-            gap = np.r_[(new.state - start.state)[self.rows], new.share - start.share]
-            if len(points) > 12 and _length(gap / self._sizes(start.state)) < 0.6 * length:
-                if new.tangent @ start.tangent > 0 and sum(p.event == "fold" for p in points) > 1:
+            if new := self._step(last, length):
+                points += [*self._events(last, new, length), new]
+                highest = np.maximum(highest, np.abs(new.state[self.rows]))
+                if self._runs_out(start, new, highest):
+                    return points, False
+                if self._closes(points, length):
                     return [*points, start], True
-            length = min(1.5 * length, LONGEST_STEP)
+                length = min(1.5 * length, LONGEST_STEP)
+            elif length > 1e-7:
+                length /= 2
+            elif new := self._round_corner(last):
+                turns = last.tangent[-1] * new.tangent[-1] < 0
+                points[-1:] = [last._replace(event="fold" * bool(turns)), new]
+                length = CORNER_STEP
+            else:
+                break
         self.complete = False
         return points, False
+
+    def _step(self, point: Point, length: float) -> Point | None:
+        """The next point, unless it is out of range or the curve bends too much on the way."""
+        new = self._advance(point, length)
+        return (
+            new
+            if new and 0 < new.share < 1 and _length(new.tangent - point.tangent) < 0.3
+            else None
+        )
+
+    def _round_corner(self, point: Point) -> Point | None:
+        """Go on along the tangent that holds just beyond a corner of `min` or `max`."""
+        nudge = 0.01 * CORNER_STEP * point.tangent * self._sizes(point.state)
+        state = self.balance.moved(point.state, nudge[:-1])
+        beyond = self._point(point.share + nudge[-1], state, point.tangent)
+        return beyond and (
+            self._step(beyond, CORNER_STEP)
+            or self._step(beyond._replace(tangent=-beyond.tangent), CORNER_STEP)
+        )
+
+    def _runs_out(self, start: Point, point: Point, highest: Array) -> bool:
+        """Whether a compartment vanishes or explodes while the parameter hardly moves."""
+        level = np.abs(point.state[self.rows])
+        vanishing = (level < 1e-4 * highest).any()
+        exploding = level.max() > 1e4 * np.abs(start.state[self.rows]).max()
+        return bool((vanishing or exploding) and abs(point.tangent[-1]) < 1e-4)
+
+    def _closes(self, points: list[Point], length: float) -> bool:
+        start, last = points[0], points[-1]
+        gap = np.r_[(last.state - start.state)[self.rows], last.share - start.share]
+        return bool(
+            _length(gap / self._sizes(start.state)) < length
+            and last.tangent @ start.tangent > 0
+            and sum(point.event == "fold" for point in points) > 1
+        )
 
     def _end_within(self, point: Point, length: float) -> Point | None:
         """The point at the end of the axis, if the next step would pass it."""

@@ -52,7 +52,7 @@ def with_accumulated(free: DiseaseFree) -> Array:
     rates, jacobian = balance.system.linearise(state, free.model.values)
     # Linearised, the time integral of the distance from rest solves J z = rest - start.
     change = (state - balance.start)[rows]
-    change[balance.laws.pivots] = 0
+    change[balance.laws(state).pivots] = 0
     if change.any():
         waited = solve_scaled(balance(state)[1], change, np.ones(len(rows)))
         state[tallies] += jacobian[np.ix_(tallies, rows)] @ waited

@@ -24,7 +24,7 @@ def reproduction_figure(problem: Problem, runs: Sequence[Curves]) -> Figure:
     """The effective reproduction number of each run, against the line at 1."""
     figure, (panel,) = panels(1, problem.title)
     for run in runs:
-        style = {"linestyle": run.style, "color": run.colour or colour(0)}
+        style: dict[str, Any] = {"linestyle": run.style, "color": run.colour or colour(0)}
         panel.plot(run.times, np.ravel(run.values), label=literal(run.label, 30), **style)
     panel.axhline(1, color="black", linewidth=0.8)
     if panel.get_ylim()[1] > 30:  # on a linear scale the line at 1 would merge with the axis

@@ -167,7 +167,7 @@ def _disease_free(
     free: DiseaseFree, levels: list[Any], rates: list[Any], initial: list[Any]
 ) -> dict[Any, Any]:
     """The disease-free values in symbols, where a few linear equations give them."""
-    rows, weights = free.balance.rows, free.balance.laws.weights
+    rows, weights = free.balance.rows, free.balance.totals
     equations = {row: rates[row] for row in rows if levels[row] != 0}
     if len(equations) > MAX_SOLVED or any(_size(e) > MAX_FACTORED for e in equations.values()):
         return {}
@@ -198,5 +198,5 @@ def _weighted(weights: Array, terms: list[Any]) -> Any:
 
 
 def _text(formula: Any) -> str:
-    """As text in the syntax of a problem file."""
+    """As text, with the operators and functions of a problem file."""
     return str(formula).replace("**", "^").replace("Max(", "max(").replace("Min(", "min(")

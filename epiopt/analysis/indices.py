@@ -63,7 +63,7 @@ def _derivatives(
 ) -> tuple[Array, Array]:
     """dR0/dp, the disease-free state moving too; and the parameters that destroy that state."""
     model, balance = free.model, free.balance
-    system, rows, (weights, pivots) = balance.system, balance.rows, balance.laws
+    system, rows, (weights, pivots) = balance.system, balance.rows, balance.laws(free.state)
     slopes, pulled = model.cached("index functions", lambda: _functions(system))
     state = balance.start if free.fault else free.state
     spent = np.linalg.solve(generation.V, right)
@@ -90,7 +90,7 @@ def _derivatives(
 
 
 def _functions(system: System) -> tuple[Matrices, Matrices]:
-    """The gradients of left' (F - R0 V) spent; and that in p of weighted rates and initial values."""
+    """Gradients of left' (F - R0 V) spent, and of a weighted sum of rates and initial values."""
     x, p, rows = system.x, system.p, system.infected.tolist()
     left, spent = ca.SX.sym("left", len(rows)), ca.SX.sym("spent", len(rows))
     radius = ca.SX.sym("radius")

@@ -42,10 +42,8 @@ def next_generation(free: DiseaseFree) -> NextGeneration:
     rates, _ = system_of(model).linearise(start, model.values)
     if not rates[system_of(model).infected].any():
         first = next_generation_at(model, start)
-        for state in (free.balance.relax(start, 8), free.state):
-            if not np.allclose(_slopes(model, state), first.F - first.V, 1e-9, 0):
-                break
-        else:
+        later = (_slopes(model, free.balance.relax(start, steps)) for steps in (8, 20))
+        if all(np.allclose(slopes, _slopes(model, start), 1e-9, 0) for slopes in later):
             return first
     raise NoReproductionNumber(f"there is no disease-free state, since {free.fault}")
 

@@ -70,7 +70,7 @@ class Analysis(Result):
 
     @cached_property
     def formula(self) -> str | None:
-        """R0 as an expression of a problem file; a compartment means its disease-free value."""
+        """R0 in the parameters, if it is short. A compartment means its disease-free value."""
         if not self.next_generation or len(self.next_generation.compartments) > MAX_IN_FORMULA:
             return None
         from epiopt.analysis.formula import r0_formula
@@ -97,7 +97,7 @@ class Analysis(Result):
         from epiopt.display.curves import Curves
 
         found, model = {}, self.problem.model
-        if len(self.axes) == 1 and model.infected:
+        if len(self.axes) == 1:
             found["bifurcation"] = figures.bifurcation_figure(self)
         if len(self.axes) == 2 and any(row["R0"] is not None for row in self.rows):
             found["contours"] = figures.contour_figure(self)
@@ -127,7 +127,7 @@ def analyze(problem: Problem | StrPath, vary: Vary | None = None) -> Analysis:
     model, axes = axes_of(problem, vary) if vary else (problem.model, [])
     with np.errstate(all="ignore"):
         analysis = _at_own_values(problem)
-        return _varied(analysis, model, axes) if axes else analysis
+        return _varied(analysis, model, axes) if axes and model.infected else analysis
 
 
 def _at_own_values(problem: Problem) -> Analysis:
@@ -182,7 +182,7 @@ def _varied(analysis: Analysis, model: Model, axes: list[Axis]) -> Analysis:
         warnings.append(
             f"R0 is not defined at {missing} of the {len(rows)} points; --set one to see why."
         )
-    if len(axes) == 1 and model.infected:
+    if len(axes) == 1:
         diagram, doubts = bifurcation(model, axes[0])
         analysis, warnings = replace(analysis, **diagram._asdict()), warnings + doubts
     return replace(analysis, axes=tuple(axes), rows=rows, warnings=tuple(warnings))

@@ -123,7 +123,7 @@ def _span(analysis: "Analysis") -> str:
     )
     values = [row["R0"] for row in analysis.rows if row["R0"] is not None]
     if not values:
-        return f"With {ranges}:"
+        return f"With {ranges}, R0 is not defined."
     return f"With {ranges}, R0 lies between {number(min(values))} and {number(max(values))}."
 
 
@@ -146,7 +146,7 @@ def _diagram(analysis: "Analysis") -> list[str]:
             r0 = "" if point["R0"] is None else f"R0 = {number(point['R0'])}, "
             where = f"{axis.name} = {number(point['value'])}"
             lines.append(f"{kind} at {where} ({r0}{number(point['infected'])} infected).")
-    if not analysis.thresholds:
+    if not analysis.thresholds and any(row["growth_rate"] or row["R0"] for row in analysis.rows):
         elsewhere = f" Where it does, {meanings[analysis.direction]}." * bool(analysis.direction)
         lines.insert(0, f"R0 does not cross 1 in this range.{elsewhere}")
     return lines

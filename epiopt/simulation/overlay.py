@@ -94,7 +94,7 @@ class Overlay(Result):
 
     def _outcomes(self) -> Table:
         figures = [_figures(run.simulation) if run.simulation else {} for run in self.runs]
-        names = list(max(figures, key=len))
+        names = list(next(filter(None, figures)))
         rows = [
             [*run.values.values(), *(found.get(name) for name in names)]
             for run, found in zip(self.runs, figures, strict=True)
