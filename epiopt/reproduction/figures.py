@@ -1,0 +1,64 @@
+"""The three kinds of figure that a claims file can ask for. This module imports matplotlib."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from epiopt.display.curves import Curves, curves_figure
+from epiopt.display.style import GREY, colour, literal, panels, short_numbers
+from epiopt.errors import EpioptError
+from epiopt.reproduction.runs import Runs
+from epiopt.reproduction.scope import Scope
+
+
+def draw(runs: Runs, title: str, **keys: Any) -> Figure:
+    if "panels" in keys:
+        figure = _lines(Scope(runs, keys.get("let", {})), keys["panels"])
+    elif "overlay" in keys:
+        figure = _overlay(runs, **keys)
+    else:
+        figure = _own(runs, **keys)
+    figure.suptitle(literal(title, int(11 * figure.get_figwidth())), fontsize=11)
+    return figure
+
+
+def _own(runs: Runs, run: str, show: str) -> Figure:
+    """One of the figures that the run's command makes."""
+    figures = runs[run].figures()
+    if show not in figures:
+        raise EpioptError(f'The run "{run}" has no figure "{show}".')
+    return figures[show]
+
+
+def _overlay(runs: Runs, overlay: Mapping[str, str], show: str) -> Figure:
+    """The controls or the compartments of several runs. A simulation is dashed among optima."""
+    curves = []
+    for position, (label, name) in enumerate(overlay.items()):
+        problem, (columns, rows) = runs[name].problem, runs[name].tables()["trajectory"]
+        shown = [columns.index(column) for column in getattr(problem.model, show)]
+        optimal = runs.paper.runs[name]["command"] == "solve"
+        look = ("-", colour(position)) if optimal else ("--", GREY)
+        curves.append(
+            Curves(label, rows[:, 0], rows[:, shown], *(look if len(overlay) > 1 else ()))
+        )
+    return curves_figure(problem, show, curves)
+
+
+def _lines(scope: Scope, layout: Sequence[Mapping[str, Any]]) -> Figure:
+    """Expressions against expressions."""
+    figure, axes = panels(len(layout))
+    for panel, given in zip(axes, layout, strict=True):
+        for position, line in enumerate(given["lines"]):
+            x, y = scope.evaluate(line["x"]), scope.evaluate(line["y"])
+            look = {"color": colour(position), "markersize": 4, "label": literal(line["label"])}
+            panel.plot(x, y, line.get("style", "-"), **look)
+        panel.set_title(literal(given.get("title", "")), fontsize=10)
+        panel.set(xlabel=literal(given["x"]), ylabel=literal(given["y"]))
+        short_numbers(panel)
+    handles, labels = axes[0].get_legend_handles_labels()
+    if len(handles) > 1:
+        figure.legend(
+            handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9
+        )
+    return figure

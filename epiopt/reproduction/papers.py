@@ -1,0 +1,61 @@
+"""Reading the claims files, whose format `formulations/claims/README.md` describes."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from epiopt.errors import InputError, suggest
+from epiopt.files import bundled
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a paper says, and the expression that recomputes it."""
+
+    where: str
+    claim: str
+    printed: str | bool
+    computed: str
+    note: str = ""
+    within: float = 1e-6
+    at: Sequence[float] | None = None
+    let: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Paper:
+    name: str
+    title: str
+    problem: str
+    recipes: Sequence[Recipe]
+    runs: Mapping[str, Mapping[str, Any]]
+    definitions: Mapping[str, str] = field(default_factory=dict)
+    figures: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+
+def read_paper(path: Path) -> Paper:
+    try:
+        keys = tomllib.loads(path.read_text("utf-8"))
+        notes = {"": "", **keys.pop("notes", {})}
+        recipes = [
+            Recipe(where, claim, **{**given, "note": notes[given.get("note", "")]})
+            for where, claims in keys.pop("claims").items()
+            for claim, given in claims.items()
+        ]
+        return Paper(path.stem, recipes=recipes, **keys)
+    except (tomllib.TOMLDecodeError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: this is not a valid claims file: {error!r}.") from None
+
+
+def papers(name: str | None = None) -> list[Paper]:
+    """Every paper, or the one with this name and its variants, such as `NAME-translated`."""
+    files = {file.stem: file for file in bundled("formulations").glob("claims/*.toml")}
+    known = sorted(files)
+    if name is not None and name not in known:
+        raise InputError(
+            f'there are no claims for "{name}".{suggest(str(name), known)} '
+            f"The papers are {', '.join(known)}."
+        )
+    return [read_paper(files[k]) for k in known if name is None or f"{k}-".startswith(f"{name}-")]
