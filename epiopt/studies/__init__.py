@@ -1,0 +1,1 @@
+"""Studies made of many solves: strategies compared, and the optimum against its parameters."""

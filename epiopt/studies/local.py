@@ -1,0 +1,95 @@
+"""Local sensitivity: how the optimal objective moves with each parameter, from one solve."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from epiopt.display.result import Result
+from epiopt.display.tables import Block, Table, number
+from epiopt.problem import Problem
+from epiopt.solving.search import Found
+from epiopt.studies.derivatives import derivatives
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Result):
+    """A derivative is None where it does not exist, and all are without a verified optimum."""
+
+    problem: Problem
+    status: str
+    objective: float | None
+    derivatives: dict[str, float | None]
+    elasticities: dict[str, float | None]  # p/J* dJ*/dp
+    warnings: tuple[str, ...] = ()
+    interrupted: bool = field(default=False, kw_only=True)
+
+    @property
+    def ok(self) -> bool:
+        return self.status == "verified"
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("status", "objective", "derivatives", "elasticities")
+        return {key: getattr(self, key) for key in keys} | {"warnings": list(self.warnings)}
+
+    def summary(self) -> list[Block]:
+        heading = f"{self.problem.title}\nStatus: {self.status}"
+        if not self.ok or self.objective is None:
+            return [heading]
+        meaning = "An elasticity of 0.2 means that 1% more of the parameter changes J* by 0.2%."
+        rows = self.tables()["derivatives"].rows
+        shown = [(*row[:2], *(x and float(f"{x:.6g}") for x in row[2:])) for row in rows]
+        return [
+            f"{heading}, with J* = {number(self.objective)}",
+            Table(["parameter", "value", "dJ*/dp", "elasticity"], shown),
+            meaning if rows else "The problem has no parameters.",
+        ]
+
+    def tables(self) -> dict[str, Table]:
+        """The parameters whose change by 1% matters most come first."""
+        rows = [
+            (name, value, self.derivatives[name], self.elasticities[name])
+            for name, value in self.problem.parameters.items()
+        ]
+        rows.sort(key=lambda row: -abs(row[1] * (row[2] or 0.0)))
+        return {"derivatives": Table(["parameter", "value", "derivative", "elasticity"], rows)}
+
+    def figures(self) -> dict[str, "Figure"]:
+        from epiopt.studies.sensitivity_figures import tornado
+
+        known = {name: value for name, value in self.elasticities.items() if value is not None}
+        return {"tornado": tornado(self.problem.title, known)} if known else {}
+
+
+def without_optimum(problem: Problem, status: str, message: str) -> Sensitivity:
+    nothing = dict.fromkeys(problem.model.parameters)
+    warning = f"There are no derivatives without a verified optimum. {message}"
+    return Sensitivity(problem, status, None, nothing, dict(nothing), (warning,))
+
+
+def local_sensitivity(problem: Problem, found: Found) -> Sensitivity:
+    """At an optimum of this problem that has already been found."""
+    if found.status != "verified":
+        return without_optimum(problem, found.status, found.message)
+    names, objective = problem.model.parameters, found.verdict.trajectory.objective or 0.0
+    values, reasons = derivatives(found)
+    slopes = {n: None if math.isnan(x) else x for n, x in zip(names, values.tolist(), strict=True)}
+    warnings = [
+        f"There is no derivative for {_listed([names[k] for k in reasons if reasons[k] == reason])}: "
+        f"{reason}. Scan it with --vary."
+        for reason in dict.fromkeys(reasons.values())
+    ]
+    vanishes = abs(objective) < 1e-3 * found.verdict.size
+    if vanishes:
+        warnings.append("The optimal objective is all but zero, so there are no elasticities.")
+    elasticities = {
+        name: None if slope is None or vanishes else slope * value / objective + 0.0
+        for (name, slope), value in zip(slopes.items(), problem.parameters.values(), strict=True)
+    }
+    return Sensitivity(problem, found.status, objective, slopes, elasticities, tuple(warnings))
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -1,0 +1,33 @@
+"""A progress bar on standard error."""
+
+import sys
+import time
+from datetime import timedelta
+
+WIDTH = 30
+
+
+class Progress:
+    """Redrawn in place on a terminal or in a notebook; a log gets a line for each tenth."""
+
+    def __init__(self, total: int, unit: str, shown: bool, done: int = 0) -> None:
+        self.total, self.unit, self.shown = total, unit, shown
+        self.in_place = shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self.first, self.started, self.step = done, time.monotonic(), -1
+        self.update(done)
+
+    def update(self, done: int) -> None:
+        step = done * (1000 if self.in_place else 10) // self.total
+        if not self.shown or step == self.step:
+            return
+        self.step = step
+        line = f"[{'#' * (WIDTH * done // self.total):{WIDTH}}] {done}/{self.total} {self.unit}"
+        if self.first < done < self.total:
+            left = (time.monotonic() - self.started) * (self.total - done) / (done - self.first)
+            line += f", {timedelta(seconds=round(left))} left"
+        sys.stderr.write(f"\r{line:76}" if self.in_place else f"{line}\n")
+        sys.stderr.flush()
+
+    def close(self) -> None:
+        if self.in_place:
+            sys.stderr.write("\n")

@@ -1,0 +1,57 @@
+"""What every study does with one solve: honour Ctrl-C, score it, and read its cost and burden."""
+
+from typing import NamedTuple
+
+from epiopt.model import Model
+from epiopt.policy import Policy
+from epiopt.simulation.trajectory import Trajectory
+from epiopt.solving.search import Found, Settings, optimise
+
+
+def optimum(model: Model, settings: Settings, start: Found | Policy | None = None) -> Found:
+    """As `optimise`, but Ctrl-C ends the whole study and not this solve alone."""
+    found = optimise(model, settings, start)
+    if found.interrupted:
+        raise KeyboardInterrupt
+    return found
+
+
+class Score(NamedTuple):
+    """How good an answer is, as the objective to be minimised and its uncertainty."""
+
+    verified: bool = False
+    value: float = 0.0
+    noise: float = 0.0
+
+    @classmethod
+    def of(cls, found: Found, settings: Settings) -> "Score":
+        value = found.model.sign * (found.verdict.trajectory.objective or 0.0)
+        return cls(found.status == "verified", value, 2 * settings.tol * found.verdict.size)
+
+    def beats(self, other: "Score") -> bool:
+        lower = self.value < other.value - max(self.noise, other.noise)
+        return self.verified and (lower or not other.verified)
+
+
+def outcomes_of(model: Model, trajectory: Trajectory) -> dict[str, float]:
+    """The outcomes, always with a cost and a burden."""
+    outcomes = {"cost": 0.0, **trajectory.outcomes}
+    remainder = model.sign * (trajectory.objective or 0.0) - outcomes["cost"]
+    return {"cost": outcomes["cost"], "burden": remainder, **outcomes}
+
+
+def outcome_notes(model: Model) -> list[str]:
+    """What a reader must know about `cost` and `burden` in this model."""
+    notes = []
+    if "cost" not in model.outcomes or model.outcomes["cost"].value.is_zero():
+        notes.append(
+            "No term of the objective names a control, so every cost is 0. "
+            'To price the controls, add "cost" under [outcomes].'
+        )
+    if "burden" not in model.outcomes:
+        objective = "the objective" if model.sign > 0 else "the negated objective"
+        notes.append(
+            f"The problem counts no new infections, so burden here is {objective} minus cost. "
+            'To choose another, add "burden" under [outcomes].'
+        )
+    return notes

@@ -1,0 +1,37 @@
+"""Bar charts of what matters most: the tornado, and the indices of a sample."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epiopt.display.style import GREY, colour, literal, panels
+
+MAX_BARS = 24
+
+
+def _bar_panels(
+    count: int, title: str, names: list[str], width: float
+) -> tuple[Figure, list[Axes]]:
+    figure, axes = panels(count, title, size=(width, 1.0 + 0.24 * len(names)))
+    for panel in axes:
+        panel.set_yticks(range(len(names)), [literal(name, 30) for name in names])
+        panel.set_ylim(len(names) - 0.4, -0.6)
+        panel.axvline(0, color=GREY, linewidth=0.8)
+        panel.grid(False, axis="y")
+    return figure, axes
+
+
+def tornado(title: str, elasticities: Mapping[str, float]) -> Figure:
+    names = sorted(elasticities, key=lambda name: -abs(elasticities[name]))[:MAX_BARS]
+    values = np.array([elasticities[name] for name in names])
+    figure, (panel,) = _bar_panels(1, title, names, 6.4)
+    bars = panel.barh(range(len(names)), values, color=[colour(int(x > 0)) for x in values])
+    panel.bar_label(bars, [f"{x:.3g}".replace("-", "−") for x in values], padding=3, fontsize=8)
+    reach = 1.3 * (np.abs(values).max() or 1)
+    panel.set_xlim(-reach, reach)
+    panel.set_xlabel("elasticity: % change in the optimal objective for 1% more of the parameter")
+    if len(elasticities) > MAX_BARS:
+        panel.set_title(f"the {MAX_BARS} largest of {len(elasticities):,}", fontsize=9)
+    return figure

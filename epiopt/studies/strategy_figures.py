@@ -1,0 +1,84 @@
+"""The cost-effectiveness plane, and the strategies' runs side by side."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epiopt.display.curves import Curves, curves_figure
+from epiopt.display.style import GREY, colour, literal, panels, short_numbers
+from epiopt.display.tables import number
+
+if TYPE_CHECKING:
+    from epiopt.studies.comparison import Comparison
+    from epiopt.studies.economics import CostEffectiveness, Option
+
+MAX_RUNS = 9
+MAX_LABELS = 20
+_MARKS = {
+    None: ("on the frontier", "o", colour(0)),
+    "extended": ("dominated by extension", "^", colour(4)),
+    "strong": ("strongly dominated", "X", colour(1)),
+}
+
+
+def plane(ranking: "CostEffectiveness", title: str, effect: str) -> Figure:
+    """Each option is a numbered point, with a key: names would overlap where options crowd."""
+    figure, (panel, key) = panels(2, title, size=(4.6, 4.2))
+    panel.get_gridspec().set_width_ratios([2, 1])  # type: ignore[union-attr]
+    frontier = ranking.frontier
+    panel.plot([o.effect for o in frontier], [o.cost for o in frontier], color=colour(0))
+    for kind, (label, marker, shade) in _MARKS.items():
+        if points := [(o.effect, o.cost) for o in ranking.strategies if o.dominated == kind]:
+            panel.scatter(*np.array(points).T, marker=marker, color=shade, label=label, zorder=3)
+    for best in (option for option in frontier if option.name == ranking.best):
+        label = f"best buy at {number(float(ranking.willingness_to_pay or 0), 4)} a unit"
+        panel.scatter(best.effect, best.cost, 200, "none", edgecolors="black", label=label)
+    panel.set(xlabel=effect, ylabel="cost")
+    panel.margins(0.1)
+    short_numbers(panel)
+    dominated = sorted((o for o in ranking.strategies if o.dominated), key=lambda o: o.cost)
+    _number(panel, key, [*frontier, *dominated])
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    return figure
+
+
+def _number(panel: Axes, key: Axes, options: list["Option"]) -> None:
+    spans = np.ptp([panel.get_xlim(), panel.get_ylim()], axis=1)
+    crowds: dict[tuple[float, float], list[str]] = {}
+    lines = []
+    for k, option in enumerate(options[:MAX_LABELS], 1):
+        here = (option.effect, option.cost)
+        near = (at for at in crowds if (np.abs(np.subtract(at, here)) < 0.04 * spans).all())
+        crowds.setdefault(next(near, here), []).append(str(k))
+        ratio = f" (ICER {number(option.icer, 4)})" if option.icer is not None else ""
+        lines.append(literal(f"{k}. {option.name}{ratio}", 42))
+    for at, numbers in crowds.items():
+        text = literal(", ".join(numbers), 16)
+        panel.annotate(text, at, (-7, 7), textcoords="offset points", ha="right", fontsize=8)
+    if len(options) > MAX_LABELS:
+        lines.append(f"and {len(options) - MAX_LABELS} more")
+    key.axis("off")
+    key.text(0, 1, "\n".join(lines), va="top", fontsize=8, linespacing=1.5)
+
+
+def comparison_figures(comparison: "Comparison") -> dict[str, Figure]:
+    problem, figures = comparison.problem, {}
+    baseline, *others = comparison.strategies
+    if comparison.ranking.strategies:
+        effect = "burden, negated" if baseline.burden is None else "burden averted"
+        figures["cost-effectiveness"] = plane(comparison.ranking, problem.title, effect)
+    # With too many to tell apart, the frontier comes first and then the best objectives.
+    shown = sorted(others, key=lambda s: (not s.feasible, bool(s.dominated), s.score.value))
+    looks = [(s, "-", colour(k)) for k, s in enumerate(s for s in others if s in shown[:MAX_RUNS])]
+    runs = [
+        (Curves(s.name, s.policy.times, s.states, style, shade), s.policy.values)
+        for s, style, shade in [*looks, (baseline, "--", GREY)]
+        if s.policy and s.states is not None
+    ]
+    if runs:
+        figures["compartments"] = curves_figure(problem, "compartments", [c for c, _ in runs])
+        controls = [curves._replace(values=values) for curves, values in runs]
+        figures["controls"] = curves_figure(problem, "controls", controls)
+    return figures
