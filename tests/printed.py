@@ -39,6 +39,10 @@ class Point:
         self.values.update(zip(model.controls, self.u, strict=True))
         for name, value in zip(model.compartments, self.costate, strict=True):
             self.values[f"{costate}_{name}"] = value
+        for line in problem.document.lines["parameters"]:
+            if isinstance(line.value, dict):
+                series = problem.expression(line.name, "flows", "test").value
+                self.values[line.name] = self._number(series)[0]
         self.definitions = {}
         for text in self.printed["definitions"]:
             head, body = map(syntax.parse, text.split(" = "))

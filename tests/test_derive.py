@@ -132,7 +132,8 @@ CASES = {
     ),
     "groups, cost of a sum": lambda: grouped(
         objective={
-            "minimize": "sum(integral(N[r])^2 for r in region) + integral(sum(w[r] for r in region)^2)"
+            "minimize": "sum(integral(N[r])^2 for r in region)"
+            "+ integral(sum(w[r] for r in region)^2)"
         }
     ),
     "many members": lambda: epiopt.Problem(
@@ -295,7 +296,6 @@ def test_a_series_keeps_its_name_and_its_slope_enters_the_final_time():
         horizon={"min": 1, "max": 30},
     )
     point = Point(problem)
-    point.values["beta"] = 0.5 - 0.01 * point.t
     check_conditions(point)
     assert "beta is a given function of time." in point.printed["notes"]
     assert "final(I*dbeta/dt)" in point.printed["conditions"][0]

@@ -43,13 +43,13 @@ def test_vaccination_treatment_laws(control, weight, paper):
 
 def test_vaccination_treatment_adjoints_are_its_system_6_3():
     force = "(beta_s*(1 - psi*xi)*Is + beta_a*(1 - psi*xi)*Ia)"
-    exposed = "(1 - psi*xi)*(λ_S*S + λ_V*(1 - epsilon)*omega*V - λ_E*(S + (1 - epsilon)*omega*V))"
+    risk = "(1 - psi*xi)*(λ_S*S + λ_V*(1 - epsilon)*omega*V - λ_E*(S + (1 - epsilon)*omega*V))"
     paper = {
         "S": f"(λ_S - λ_E)*{force} + (λ_S - λ_V)*u1 + λ_S*mu",
         "V": f"(λ_V - λ_E)*(1 - epsilon)*omega*{force} + λ_V*mu",  # the text closes a bracket late
         "E": "-A1 + (λ_Is - λ_Ia)*theta*phi + (λ_E - λ_Is)*phi + λ_E*mu",
-        "Ia": f"-A2 + (λ_R - λ_Q)*eta*alpha_a + (λ_Ia - λ_R)*alpha_a + λ_Ia*mu + beta_a*{exposed}",
-        "Is": f"-A3 + (λ_R - λ_Q)*sigma*alpha_s + (λ_Is - λ_R)*alpha_s + λ_Is*mu + beta_s*{exposed}",
+        "Ia": f"-A2 + (λ_R - λ_Q)*eta*alpha_a + (λ_Ia - λ_R)*alpha_a + λ_Ia*mu + beta_a*{risk}",
+        "Is": f"-A3 + (λ_R - λ_Q)*sigma*alpha_s + (λ_Is - λ_R)*alpha_s + λ_Is*mu + beta_s*{risk}",
         "Q": "-A4 + (λ_Q - λ_R)*u2 + λ_Q*mu",
         "R": "(λ_R - λ_V)*gamma + λ_R*mu",
     }
