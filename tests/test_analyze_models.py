@@ -294,6 +294,7 @@ def sir(*extra, infection="b * S * I", infected="I", **sections):
     [
         (sir(infected=""), "names no infected"),
         (sir("-> S : n"), "grows without bound (S)"),
+        (sir("-> S : n").set(b=0), "grows without bound (S)"),
         (sir("-> S : n * S"), "grows without bound (S)"),
         (sir(*deaths("S I R")), "nobody is left"),
         (sir("-> I : n", "-> S : mu", *deaths("S")), "people enter I"),

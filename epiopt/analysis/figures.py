@@ -28,7 +28,8 @@ def reproduction_figure(problem: Problem, runs: Sequence[Curves]) -> Figure:
         panel.plot(run.times, np.ravel(run.values), label=literal(run.label, 30), **style)
     panel.axhline(1, color="black", linewidth=0.8)
     if panel.get_ylim()[1] > 30:  # on a linear scale the line at 1 would merge with the axis
-        panel.set_yscale("symlog", linthresh=1)
+        panel.set_yscale("symlog", linthresh=0.1, linscale=0.3)
+        panel.yaxis.set_major_formatter("{x:g}")
     panel.set_ylim(bottom=0)
     panel.margins(x=0)
     panel.set(xlabel=time_label(problem.time_unit), ylabel="effective reproduction number")
@@ -71,8 +72,12 @@ def bifurcation_figure(analysis: "Analysis") -> Figure:
         if axis.log and (key == "value" or np.nanmax(r0) > 30 * np.nanmin(r0) > 0):
             panel.set_xscale("log")
         panel.margins(x=0)
+        top = max((p["infected"] for branch in analysis.branches for p in branch), default=1.0)
+        panel.set_ylim(-0.04 * top, 1.05 * top)
         short_numbers(panel)
-    if analysis.direction and analysis.thresholds:
+    if not analysis.branches:
+        axes[0].set_title("no endemic states", fontsize=10)
+    elif analysis.direction and analysis.thresholds:
         axes[0].set_title(f"{analysis.direction} bifurcation", fontsize=10)
     keys: dict[str, dict[str, Any] | None] = {
         "endemic": {"color": colour(0)} if analysis.branches else None,
@@ -89,9 +94,13 @@ def bifurcation_figure(analysis: "Analysis") -> Figure:
 def _disease_free_line(analysis: "Analysis") -> list[dict[str, Any]]:
     (axis,) = analysis.axes
     points = [
-        {"value": value, "R0": row["R0"], "stable": row["growth_rate"] < 0}
+        {
+            "value": value,
+            "R0": row["R0"],
+            "stable": (row["growth_rate"] or 0) < 0 or (row["R0"] or 1) < 1,
+        }
         for value, row in zip(axis.values, analysis.rows, strict=True)
-        if row["growth_rate"] is not None
+        if row["growth_rate"] is not None or row["R0"] is not None
     ]
     points += [
         {"value": threshold["value"], "R0": 1.0, "stable": False}

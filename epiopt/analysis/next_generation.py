@@ -43,7 +43,9 @@ def next_generation(free: DiseaseFree) -> NextGeneration:
     if not rates[system_of(model).infected].any():
         first = next_generation_at(model, start)
         later = (_slopes(model, free.balance.relax(start, steps)) for steps in (8, 20))
-        if all(np.allclose(slopes, _slopes(model, start), 1e-9, 0) for slopes in later):
+        if first.F.any() and all(
+            np.allclose(slopes, _slopes(model, start), 1e-9, 0) for slopes in later
+        ):
             return first
     raise NoReproductionNumber(f"there is no disease-free state, since {free.fault}")
 

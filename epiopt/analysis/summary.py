@@ -134,7 +134,7 @@ def _diagram(analysis: "Analysis") -> list[str]:
     meanings = {
         "forward": "the bifurcation is forward",
         "backward": "the bifurcation is backward, so infection can persist with R0 below 1",
-        None: "no branch of endemic states starts there",
+        None: "no branch of endemic steady states starts there",
     }
     for threshold in analysis.thresholds:
         value = threshold["value"]
