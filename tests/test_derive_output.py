@@ -68,13 +68,14 @@ def test_awkward_names_labels_and_titles_compile(cli, tmp_path):
     outcome = cli("derive", awkward().save(tmp_path / "awkward.toml"), "--latex")
     assert outcome.status == 0 and "pdflatex lacks the letters" in outcome.err
     assert "\\input" not in re.sub(r"(?m)^%.*", "", outcome.out)
-    compile_latex(outcome.out, tmp_path)
+    assert "Overfull \\hbox" not in compile_latex(outcome.out, tmp_path)
 
 
 def test_awkward_names_keep_their_meaning_in_text():
     point = Point(awkward(), costate="ψ")
     check_conditions(point)
     check_laws(point)
+    assert point.printed["end_conditions"]["S[北京]"] == 'ψ_S["北京"](T) = 0'
 
 
 def test_different_names_never_look_the_same():

@@ -190,6 +190,8 @@ def rebuild(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
             return power(*args)
         case "sum":
             return over(args[0], node.indices)
+        case "final" | "mean" if args[0].op == "number":
+            return args[0]
     return Expr(node.op, *args, value=node.value, indices=node.indices)
 
 

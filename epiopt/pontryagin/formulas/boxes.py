@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from epiopt.pontryagin.formulas.letters import COMMANDS, escape
+from epiopt.pontryagin.formulas.letters import COMMANDS, escape, is_typesettable
 
 LINE = 32.0  # ems: an article's text is 34.5 wide
 
@@ -39,7 +39,8 @@ def wrap(latex: str, tag: str, parts: Sequence[Box], width: float, tall: bool = 
 
 
 def _width(text: str) -> float:
-    return sum(0.85 if c.isupper() or c in "mw" else 0.55 for c in text)
+    shown = "".join(c if is_typesettable(c) else escape(c) for c in text)
+    return sum(0.85 if c.isupper() or c in "mw" else 0.55 for c in shown)
 
 
 def _markup(tag: str, text: str, attributes: str = "") -> str:
