@@ -1,4 +1,5 @@
 import argparse
+import sys
 from typing import Any
 
 import epiopt
@@ -12,4 +13,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Any:
+    if sys.stderr.isatty():
+        print("Recomputing the claims; all the papers take about a minute.", file=sys.stderr)
     return epiopt.reproduce(options.name, changes(options))

@@ -6,10 +6,12 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from epiopt.display.curves import Curves, curves_figure
-from epiopt.display.style import GREY, colour, literal, panels, short_numbers
+from epiopt.display.style import colour, literal, panels, short_numbers
 from epiopt.errors import EpioptError
 from epiopt.reproduction.runs import Runs
 from epiopt.reproduction.scope import Scope
+
+STYLES = ("-", "-.", ":", "--")
 
 
 def draw(runs: Runs, title: str, **keys: Any) -> Figure:
@@ -32,16 +34,14 @@ def _own(runs: Runs, run: str, show: str) -> Figure:
 
 
 def _overlay(runs: Runs, overlay: Mapping[str, str], show: str) -> Figure:
-    """The controls or the compartments of several runs. A simulation is dashed among optima."""
+    """The controls or the compartments of several runs, in styles that show where they coincide."""
     curves = []
     for position, (label, name) in enumerate(overlay.items()):
         problem, (columns, rows) = runs[name].problem, runs[name].tables()["trajectory"]
         shown = [columns.index(column) for column in getattr(problem.model, show)]
-        optimal = runs.paper.runs[name]["command"] == "solve"
-        look = ("-", colour(position)) if optimal else ("--", GREY)
-        curves.append(
-            Curves(label, rows[:, 0], rows[:, shown], *(look if len(overlay) > 1 else ()))
-        )
+        shade = colour(position) if len(overlay) > 1 else None
+        style = STYLES[position % len(STYLES)]
+        curves.append(Curves(label, rows[:, 0], rows[:, shown], style, shade))
     return curves_figure(problem, show, curves)
 
 
@@ -51,8 +51,8 @@ def _lines(scope: Scope, layout: Sequence[Mapping[str, Any]]) -> Figure:
     for panel, given in zip(axes, layout, strict=True):
         for position, line in enumerate(given["lines"]):
             x, y = scope.evaluate(line["x"]), scope.evaluate(line["y"])
-            look = {"color": colour(position), "markersize": 4, "label": literal(line["label"])}
-            panel.plot(x, y, line.get("style", "-"), **look)
+            style, label = line.get("style", "-"), literal(line["label"])
+            panel.plot(x, y, style, color=colour(position), markersize=4, label=label)
         panel.set_title(literal(given.get("title", "")), fontsize=10)
         panel.set(xlabel=literal(given["x"]), ylabel=literal(given["y"]))
         short_numbers(panel)

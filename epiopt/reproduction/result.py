@@ -108,14 +108,15 @@ def reproduce(name: str | None = None, changes: Mapping[str, Any] | None = None)
     return Reproduction(claims, chosen, told, (*told, *caution))
 
 
-def _fault(runs: Runs, name: str) -> str | None:
+def _fault(runs: Runs, name: str) -> str:
+    """Why a run cannot be trusted; empty if it can."""
     try:
         runs[name]
     except InputError:
         raise
     except EpioptError as error:
         return str(error)
-    return None
+    return ""
 
 
 def _paper_blocks(runs: Runs, claims: list[Claim]) -> list[Block]:
