@@ -2,12 +2,46 @@ import argparse
 from typing import Any
 
 import epiopt
-from epiopt.cli.options import add_problem, load_problem
+from epiopt.cli.compare import add_workers
+from epiopt.cli.options import add_accuracy, add_problem, load_problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
+    parser.add_argument(
+        "--vary",
+        action="append",
+        metavar="NAME=LOW:HIGH[:COUNT][:log]",
+        help="solve at each value of a parameter; NAME=A,B,C lists them, and several make a grid",
+    )
+    parser.add_argument(
+        "--samples", type=int, metavar="N", help="sample the ranges in place of a grid"
+    )
+    parser.add_argument(
+        "--sampler",
+        choices=("lhs", "sobol"),
+        help="a Latin hypercube with PRCC (default), or Sobol's sample and indices",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the sample")
+    add_accuracy(parser)
+    add_workers(parser)
 
 
 def run(options: argparse.Namespace) -> Any:
-    return epiopt.sensitivity(load_problem(options))
+    from epiopt.studies.workers import cluster
+
+    problem = load_problem(options)
+    with cluster(options.scheduler) as executor:
+        return epiopt.sensitivity(
+            problem,
+            options.vary,
+            samples=options.samples,
+            sampler=options.sampler,
+            seed=options.seed,
+            tol=options.tol,
+            time_limit=options.time_limit,
+            jobs=options.jobs,
+            executor=executor,
+            out=options.out,
+            progress=True,
+        )

@@ -214,7 +214,7 @@ class _Lagrangian:
                 self._refuse(moves + model.total_derivatives(in_p), EDGE)
 
     def _price_bounds(self) -> None:
-        """A bound or an `off` is worth the switching function's integral where a control is on it."""
+        """A bound or `off` is worth the integral of dH/du over the time that a control is on it."""
         t, x, u, costate, _, weights, _ = self.along
         model, numbers = self.model, self.model.numbers
         if not model.controls:
@@ -235,8 +235,8 @@ class _Lagrangian:
 
     def _price_times(self) -> None:
         """A time at which the problem changes is worth the fall in the Hamiltonian across it."""
-        t, model = self.along.t, self.model
-        horizon, near = t[-1], 1e3 * SAME_TIME * t[-1]
+        horizon = self.along.t[-1]
+        near = 1e3 * SAME_TIME * horizon
         events = sorted(self._events(), key=lambda event: event[0])
         events = [(time, terms) for time, terms in events if time <= horizon + near]
         cuts = np.flatnonzero(np.diff([time for time, _ in events]) > near) + 1

@@ -1,17 +1,20 @@
 """Local sensitivity: how the optimal objective moves with each parameter, from one solve."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table, number
 from epiopt.problem import Problem
-from epiopt.solving.search import Found
+from epiopt.solving.search import Found, Settings
 from epiopt.studies.derivatives import derivatives
+from epiopt.studies.runs import optimum
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+REFINING_SECONDS = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,18 +72,26 @@ def without_optimum(problem: Problem, status: str, message: str) -> Sensitivity:
     return Sensitivity(problem, status, None, nothing, dict(nothing), (warning,))
 
 
-def local_sensitivity(problem: Problem, found: Found) -> Sensitivity:
+def _sharpened(found: Found, settings: Settings) -> Found:
+    """A policy that is off by e costs e^2 in the objective, but e in a derivative: so refine it."""
+    limit = REFINING_SECONDS if settings.time_limit is None else settings.time_limit
+    finer = replace(settings, tol=max(settings.tol / 100, 1e-10), time_limit=limit)
+    sharper = optimum(found.model, finer, found)
+    return sharper if sharper.status == "verified" else found
+
+
+def local_sensitivity(problem: Problem, found: Found, settings: Settings) -> Sensitivity:
     """At an optimum of this problem that has already been found."""
     if found.status != "verified":
         return without_optimum(problem, found.status, found.message)
+    found = _sharpened(found, settings)
     names, objective = problem.model.parameters, found.verdict.trajectory.objective or 0.0
     values, reasons = derivatives(found)
     slopes = {n: None if math.isnan(x) else x for n, x in zip(names, values.tolist(), strict=True)}
-    warnings = [
-        f"There is no derivative for {_listed([names[k] for k in reasons if reasons[k] == reason])}: "
-        f"{reason}. Scan it with --vary."
-        for reason in dict.fromkeys(reasons.values())
-    ]
+    warnings = []
+    for reason in dict.fromkeys(reasons.values()):
+        affected = _listed([names[k] for k in reasons if reasons[k] == reason])
+        warnings.append(f"There is no derivative for {affected}: {reason}. Scan it with --vary.")
     vanishes = abs(objective) < 1e-3 * found.verdict.size
     if vanishes:
         warnings.append("The optimal objective is all but zero, so there are no elasticities.")

@@ -1,12 +1,99 @@
 """`sensitivity`: how the optimum moves with weights and parameters."""
 
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from typing import Any, overload
+
 from epiopt.files import StrPath
+from epiopt.language.changes import changed
 from epiopt.problem import Problem, load
-from epiopt.solving.search import Settings, optimise
+from epiopt.ranges import Vary
+from epiopt.simulation.dynamics import Undefined
+from epiopt.solving.search import Settings
 from epiopt.solving.solve import solvable
-from epiopt.studies.local import Sensitivity, local_sensitivity
+from epiopt.studies.chains import Link, Point, solve_chain
+from epiopt.studies.designs import Design, design_of
+from epiopt.studies.journal import Journal
+from epiopt.studies.local import Sensitivity, local_sensitivity, without_optimum
+from epiopt.studies.progress import Progress
+from epiopt.studies.runs import optimum
+from epiopt.studies.scan import Scan, rows_table
+from epiopt.studies.workers import Lost, Workers
 
 
-def sensitivity(problem: Problem | StrPath, *, tol: float = 1e-6) -> Sensitivity:
-    problem = load(problem)
-    return local_sensitivity(problem, optimise(solvable(problem), Settings(tol)))
+@overload
+def sensitivity(problem: Problem | StrPath, vary: None = None, **options: Any) -> Sensitivity: ...
+@overload
+def sensitivity(problem: Problem | StrPath, vary: Vary, **options: Any) -> Scan: ...
+
+
+def sensitivity(  # type: ignore[misc]
+    problem: Problem | StrPath,
+    vary: Vary | None = None,
+    *,
+    samples: int | None = None,
+    sampler: str | None = None,
+    seed: int = 0,
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    jobs: int = 1,
+    executor: Any = None,
+    out: StrPath | None = None,
+    progress: bool = False,
+) -> Sensitivity | Scan:
+    """dJ*/dp for every parameter; and with `vary`, a verified solve at each point of a grid.
+
+    `vary` is such as "B1=0.01:100:25:log" or {"B1": [1, 10]}. With `samples`, the points are a
+    sample of its ranges instead: "lhs" gives the PRCC, and "sobol" gives Sobol's indices. In the
+    folder `out`, rows are saved as they finish, and a scan resumes. `time_limit` is for each solve.
+    """
+    problem, settings, workers = load(problem), Settings(tol, time_limit), Workers(jobs, executor)
+    solvable(problem)
+    if not vary and samples is None and sampler is None:
+        return _local(problem, settings)
+    design = design_of(vary or {}, samples, sampler, seed)
+    changed(problem.document, design.values(0))  # a wrong name is bad input, and no failed row
+    identity = {
+        "problem": problem.to_dict(),
+        "set of points": [list(design.ranges), design.points.tolist()],
+        "tolerance or time limit": [tol, time_limit and float(time_limit)],
+    }
+    journal = Journal(out, identity, partial(rows_table, problem.model, design))
+    resumed, lost = len(journal.points), dict[int, Point]()
+    bar = Progress(len(design), "points", progress, resumed)
+    local, interrupted = _local(problem, settings), False
+    tasks = [] if local.interrupted else _unfinished(design, journal)
+    try:
+        with closing(workers.run(solve_chain, (problem, settings), tasks)) as items:
+            for item in items:
+                if isinstance(item, Lost):  # not saved, so that a later run tries again
+                    lost |= {k.number: Point(k.number, "failed", item.reason) for k in item.task}
+                else:
+                    journal.add(item)
+                bar.update(len(journal.points))
+    except KeyboardInterrupt:
+        interrupted = True
+    finally:
+        bar.close()
+    journal.write_rows()
+    points = tuple(point for _, point in sorted((lost | journal.points).items()))
+    return Scan(problem, local, design, points, tol, resumed, interrupted or local.interrupted)
+
+
+def _local(problem: Problem, settings: Settings) -> Sensitivity:
+    try:
+        return local_sensitivity(problem, optimum(problem.model, settings), settings)
+    except Undefined as error:
+        return without_optimum(problem, "failed", str(error))
+    except KeyboardInterrupt:
+        return replace(without_optimum(problem, "unverified", "Interrupted."), interrupted=True)
+
+
+def _unfinished(design: Design, journal: Journal) -> list[list[Link]]:
+    drawn, known = design.drawn(), {k: point.score for k, point in journal.points.items()}
+    return [
+        [Link(k, design.values(k), k in drawn, known.get(k)) for k in chain.tolist()]
+        for chain in design.chains()
+        if any(k not in known for k in chain.tolist())
+    ]

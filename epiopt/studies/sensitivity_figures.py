@@ -35,3 +35,34 @@ def tornado(title: str, elasticities: Mapping[str, float]) -> Figure:
     if len(elasticities) > MAX_BARS:
         panel.set_title(f"the {MAX_BARS} largest of {len(elasticities):,}", fontsize=9)
     return figure
+
+
+def index_bars(
+    title: str, indices: Mapping[str, Mapping[str, Mapping[str, float | None]]]
+) -> Figure:
+    """A panel for each output: the PRCC, or else Sobol's first-order and total indices."""
+    ranked = "prcc" in next(iter(indices["objective"].values()))
+    keys = {"prcc": "PRCC"} if ranked else {"total": "total", "first_order": "first order"}
+    sizes = {
+        name: abs(found[next(iter(keys))] or 0) for name, found in indices["objective"].items()
+    }
+    names = sorted(sizes, key=lambda name: -sizes[name])[:MAX_BARS]
+    figure, axes = _bar_panels(len(indices), title, names, 3.3)
+    for panel, (output, found) in zip(axes, indices.items(), strict=True):
+        for k, (key, label) in enumerate(keys.items()):
+            values, errors = (
+                np.array([found[name].get(column) for name in names], float)
+                for column in (key, f"{key}_se")
+            )
+            height = 0.76 / len(keys)
+            rows = np.arange(len(names)) - 0.38 + (k + 0.5) * height
+            shades = [colour(int(x > 0)) for x in values] if ranked else colour(k)
+            panel.barh(rows, values, height, xerr=errors, color=shades, ecolor=GREY, label=label)
+        panel.set_title(literal(output, 34), fontsize=10)
+        panel.set_xlabel("partial rank correlation" if ranked else "Sobol index, ± standard error")
+        if ranked:
+            panel.set_xlim(-1.05, 1.05)
+    if not ranked:
+        handles = axes[0].get_legend_handles_labels()
+        figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    return figure
