@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
 import epiopt
+from epiopt.policy import Policy
+from epiopt.pontryagin.passes import Passes
 from epiopt.pontryagin.quasi_newton import corrected_step
 from epiopt.pontryagin.sweep import sweep, why_not
 from epiopt.program import Clock
@@ -181,6 +183,22 @@ def test_steps_that_leave_the_model_undefined_are_shortened():
     # Eating a cake: the law's first step eats more than there is, and log(x) has no value.
     candidate = swept(scalar("-integral(log(u)) - 0.01 * final(log(x))", "-u", {"max": 3}))
     assert candidate.policy.values == pytest.approx(1 / 2.01, abs=1e-3)
+
+
+def test_second_wave_from_a_deep_trough_is_costed_accurately():
+    model = sir("integral(infection + u / 1000)", {"max": 0.9}, beta=1, horizon=260).model
+    passes = Passes(model, best_constant_policy(model, Clock()), 1e-8)
+    levels = np.array([[0.9], [0]])
+    policy = Policy.of_segments(np.array([0, 200, 260]), levels, levels)
+    found = passes.forward(policy.with_rows(np.linspace(0, 260, 30))).cost
+
+    def rates(t, logs, u):  # in logarithms, a trough costs no accuracy
+        return [-(1 - u) * np.exp(logs[1]), (1 - u) * np.exp(logs[0]) - 0.25]
+
+    logs = np.log([0.99, 0.01])
+    for days, u in [(200, 0.9), (60, 0)]:
+        logs = solve_ivp(rates, (0, days), logs, args=(u,), rtol=1e-11, atol=1e-11).y[:, -1]
+    assert found == pytest.approx(0.99 - np.exp(logs[0]) + 0.9 * 0.2, rel=1e-6)
 
 
 SERIES = {"times": [0, 20, 45.5], "values": [0.5, 0.3, 0.7], "interpolate": "step"}

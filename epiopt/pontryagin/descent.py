@@ -79,6 +79,14 @@ class Descent:
         moved = np.where(step <= lower - values, lower, values + step)
         return np.where(step >= upper - values, upper, moved).clip(lower, upper)
 
+    def snap(self, here: Iterate) -> Iterate | None:
+        """Put on their bounds the unknowns that a shortened step has left just off them, if any."""
+        step, unknowns = self.law(here)[0], self.unknowns
+        moved = self.move(here.values, step)
+        resting = (moved == unknowns.lower) | (moved == unknowns.upper)
+        close = resting & (step != 0) & (np.abs(step) < 1e-4 * unknowns.span)
+        return self.visit(np.where(close, moved, here.values)) if close.any() else None
+
     def leap(self, here: Iterate, target: Array, gains: Array) -> Iterate | None:
         """Put the unknowns that gain most at their targets, if that lowers the cost.
 

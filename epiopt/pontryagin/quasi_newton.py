@@ -42,7 +42,7 @@ def corrected_step(
 def _minimise_in_box(gradient: Array, basis: Array, core: Array, low: Array, high: Array) -> Array:
     """Projected Newton steps on g.d + d.B.d / 2, where B = 1 - basis' core^-1 basis."""
     inverse = np.linalg.inv(core)
-    step, slope, settled = np.zeros(len(gradient)), gradient, None
+    step, slope, settled = np.zeros(len(gradient)), gradient, np.zeros(0, bool)
     for _ in range(20):
         free = ~((step <= low) & (slope >= 0) | (step >= high) & (slope <= 0))
         if np.array_equal(free, settled):
@@ -57,6 +57,7 @@ def _minimise_in_box(gradient: Array, basis: Array, core: Array, low: Array, hig
                 break
         else:
             break
-        settled = free if np.array_equal(trial, step + move) else None
+        # After a whole step, the same free set means that this is the minimum.
+        settled = free if np.array_equal(trial, step + move) else free[:0]
         step, slope = trial, slope + turn
     return step

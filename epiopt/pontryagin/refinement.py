@@ -35,7 +35,7 @@ def _limits(model: Model, back: Backward, span: Array) -> tuple[Array, Array]:
 
 
 def exact_law(nodes: Nodes, back: Backward, span: Array) -> tuple[Array, Array]:
-    """For each unknown, the value that minimises H over the whole box, and roughly what it saves."""
+    """For each unknown, the value that minimises H over the whole box, and about what it saves."""
     model, cells = nodes.model, np.flatnonzero(back.weights[1::3])
     law, falls = hamiltonian_of(model).minimise(back.point, *_limits(model, back, span))
     best, fall = (nodes.scatter(v[3 * cells], v[3 * cells + 2]) for v in (law, falls))

@@ -80,41 +80,43 @@ class _Search:
 
     @property
     def spent(self) -> bool:
+        """Whether to stop iterating. A policy that has already met the tolerance still stands."""
         return len(self.history) >= MAX_ITERATIONS or bool(self.halted)
 
     def begin(self, policies: list[Policy]) -> None:
-        if here := self._enter(policies):
+        """Descend on the first grid from the best of these policies."""
+        visits = filter(None, map(self._enter, policies))
+        if here := min(visits, key=lambda visit: visit.run.cost, default=None):
             self.best = self._descend(here)
 
     def finish(self) -> Candidate:
+        """Refine and descend in turn; the answer is the last policy whose gap was small enough."""
         here, accepted, most_cells = self.best, None, len(self.nodes.edges) + MAX_CELLS
         failure = "the adjoint equations are undefined along the sweep's policy"
-        for _ in range(MAX_GRIDS):
+        for grid in range(MAX_GRIDS):
             if here is None or self.halted:
                 break
-            final, gap = self._sharpen(here)
+            # Timing switches is wasted on an early grid that is about to be refined anyway.
+            rough = grid < MAX_GRIDS // 4 and refinement.too_coarse(self.nodes, here.back)
+            final = here if rough else self._sharpen(here)
+            gap = self._gap(final)
             met = gap <= MARGIN * self.tol
-            accepted = final if met else accepted
+            accepted = final if met and not rough else accepted
             failure = f"the sweep stalled with a Hamiltonian gap of {gap:.1e} of the objective"
             parts = self._parts(here, final, met)
             if parts.max() == 1 or parts.sum() > most_cells or self.spent:
                 break
             fine = Nodes(self.model, subdivide(self.nodes.edges, parts), self.guess.span)
             self.nodes, self.descent = fine, self.descent.on(fine, self.nodes)
-            here = self._enter([here.run.policy])
+            here = self._enter(here.run.policy)
             here = here and self._descend(here)
         if accepted and not self.halted:
             return self._candidate(accepted, "")
         return self._candidate(self.best, self.halted or failure)
 
-    def _enter(self, policies: list[Policy]) -> Iterate | None:
-        """The best of these policies, on the present grid."""
+    def _enter(self, policy: Policy) -> Iterate | None:
         nodes = self.nodes
-        starts = {
-            nodes.sample(policy).clip(nodes.lower, nodes.upper).tobytes() for policy in policies
-        }
-        visits = (self.descent.visit(np.frombuffer(values)) for values in sorted(starts))
-        return min(filter(None, visits), key=lambda visit: visit.run.cost, default=None)
+        return self.descent.visit(nodes.sample(policy).clip(nodes.lower, nodes.upper))
 
     def _allowance(self, here: Iterate) -> float:
         return MARGIN * self.tol * self.passes.size(here.run)
@@ -159,7 +161,8 @@ class _Search:
             if at_nodes < lowest / 2 or here.run.cost < record - allowance:
                 lowest, record, waited = min(lowest, at_nodes), here.run.cost, 0
             if at_nodes < max(0.1, 0.02 * between.max()) or waited > PATIENCE or self.spent:
-                return here
+                snapped = descent.snap(here) if at_nodes < 1 else None
+                return snapped if snapped and self._unsettled(descent, snapped)[0] < 0.5 else here
             slow = waited and descent is self.descent and self.history[-1]["gap"] < 0.01
             if slow and refinement.too_coarse(self.nodes, here.back):
                 return here
@@ -168,20 +171,18 @@ class _Search:
                 return here
             change, here = float(descent.size(there.values - here.values).max()), there
 
-    def _sharpen(self, here: Iterate) -> tuple[Iterate, float]:
-        """The policy with sharp, timed switches where H is not convex in a control; and its gap."""
+    def _sharpen(self, here: Iterate) -> Iterate:
+        """Where H is not convex in a control, make its switches sharp and time them."""
         bend = here.back.bend
         jumpy = ((bend <= 0).all(axis=0) | (bend < 0).any(axis=0)) & (self.model.numbers.hold == 0)
         jumpy &= self.descent.total(self.nodes.lower < self.nodes.upper) > 0
-        options = [here]
-        if jumpy.any():
-            switches, values = sharpen(self.nodes, here.values, np.flatnonzero(jumpy))
-            descent = Descent(self.passes, switches)
-            if first := descent.visit(values):
-                options.insert(0, self._settle(descent, first))
-        if len(options) > 1 and options[0].run.cost > here.run.cost + self._allowance(here):
-            options.pop(0)
-        return options[0], self._gap(options[0])
+        if not jumpy.any():
+            return here
+        switches, values = sharpen(self.nodes, here.values, np.flatnonzero(jumpy))
+        descent = Descent(self.passes, switches)
+        first = descent.visit(values)
+        sharp = self._settle(descent, first) if first else here
+        return sharp if sharp.run.cost < here.run.cost + self._allowance(here) else here
 
     def _gap(self, here: Iterate) -> float:
         t, x, u, costate, _ = here.back.point

@@ -71,12 +71,9 @@ class Switches:
             heights.append(value(t[rows], x[rows], controls, costate[rows], p)[0][:, 0])
         rise = back.slope[3 * segment + 2, self.control] - back.slope[3 * segment, self.control]
         bend = np.abs(rise * (sides[0] - sides[1])) / (1.5 * back.weights[3 * segment + 1])
-        return Slopes(
-            np.r_[
-                self.nodes.gather(back, free * back.slope), np.nan_to_num(heights[0] - heights[1])
-            ],
-            np.r_[self.nodes.gather(back, free * back.bend), bend],
-        )
+        delay = np.nan_to_num(heights[0] - heights[1])
+        gradient, curvature = (self.nodes.gather(back, free * v) for v in (back.slope, back.bend))
+        return Slopes(np.r_[gradient, delay], np.r_[curvature, bend])
 
 
 def sharpen(nodes: Nodes, values: Array, controls: Array) -> tuple[Switches, Array]:
@@ -86,25 +83,22 @@ def sharpen(nodes: Nodes, values: Array, controls: Array) -> tuple[Switches, Arr
         slots = nodes.slots[:, :, control]
         jumps = np.flatnonzero(slots[1:, 0] != slots[:-1, 1]) + 1
         for first, last in pairwise([0, *jumps, len(slots)]):
-            own, times = (
-                slice(slots[first, 0], slots[last - 1, 1] + 1),
+            own = slice(slots[first, 0], slots[last - 1, 1] + 1)
+            times, limits = (
                 nodes.edges[first : last + 1],
+                (nodes.lower[own][0], nodes.upper[own][0]),
             )
-            limits = nodes.lower[own.start], nodes.upper[own.start]
-            starts, levels = zip(*_arcs(times, values[own], *limits), strict=True)
+            arcs += _movable(control, _arcs(times, values[own], *limits), times[-1])
             _extend_singular(times, values[own], *limits)
-            # Neighbours may meet halfway, but never pass each other.
-            walls = (
-                np.r_[times[0], np.convolve(starts[1:], [0.5, 0.5])[1:-1], times[-1]]
-                if starts[1:]
-                else []
-            )
-            ranges = [(times[0], times[0]), *pairwise(walls)]
-            arcs += [
-                Arc(control, s, level, *r)
-                for s, level, r in zip(starts, levels, ranges, strict=True)
-            ]
     return Switches(nodes, arcs), np.r_[values, [arc.start for arc in arcs]]
+
+
+def _movable(control: int, arcs: list[tuple[float, float]], end: float) -> list[Arc]:
+    """The first arc starts at a break and stays there. The others may meet, but never pass."""
+    (first, level), *rest = arcs
+    walls = [first, *((a[0] + b[0]) / 2 for a, b in pairwise(rest)), end]
+    movable = (Arc(control, *arc, walls[k], walls[k + 1]) for k, arc in enumerate(rest))
+    return [Arc(control, first, level, first, first), *movable]
 
 
 def _runs(values: Array, lower: float, upper: float) -> list[tuple[int, int, float]]:
