@@ -14,6 +14,10 @@ def column(items: Any) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *items)
 
 
+def diagonal(matrix: ca.SX) -> ca.SX:
+    return ca.diag(matrix) if matrix.numel() > 1 else ca.vec(matrix)
+
+
 def call(function: ca.Function, *arguments: ArrayLike | None) -> list[Array]:
     """The flat nonzeros of each output. Arguments are flat too; None stands for zeros."""
     buffer, run = function.buffer()
@@ -54,3 +58,10 @@ def depends(expressions: ca.SX, symbols: ca.SX) -> Array:
     if not (expressions.numel() and symbols.numel()):
         return np.zeros(symbols.numel(), bool)
     return np.array(ca.which_depends(ca.vec(expressions), symbols, 1, False), bool)
+
+
+def has_corner(expressions: ca.SX) -> bool:
+    """Whether any of the expressions takes a `min` or a `max`."""
+    function = ca.Function("corners", ca.symvar(expressions), [expressions])
+    steps = range(function.n_instructions())
+    return any(function.instruction_id(k) in (ca.OP_FMIN, ca.OP_FMAX) for k in steps)

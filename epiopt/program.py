@@ -10,9 +10,9 @@ that nothing reads, directly or through others, are left out: their costates are
 """
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import casadi as ca
 import numpy as np
@@ -56,6 +56,26 @@ class Program:
     def inputs(self) -> list[ca.SX]:
         return [self.t, self.x, self.u, self.z, self.p]
 
+    @property
+    def parts(self) -> list[ca.SX]:
+        return [self.rhs, self.running, self.terminal, self.path.values, self.end.values]
+
+    def with_parts(self, parts: list[ca.SX]) -> Self:
+        rhs, running, terminal, path, end = parts
+        rows = {"path": replace(self.path, values=path), "end": replace(self.end, values=end)}
+        return replace(self, rhs=rhs, running=running, terminal=terminal, **rows)
+
+    @cached_property
+    def mixed(self) -> Array:
+        """For each path row, whether it involves a control."""
+        return np.array(
+            [
+                depends(row, self.u).any()
+                for row in ca.vertsplit(self.path.values)[: len(self.path)]
+            ],
+            bool,
+        )
+
     @cached_property
     def linear(self) -> Array:
         """For each control, whether the Hamiltonian is linear in it."""
@@ -98,6 +118,7 @@ class Clock:
 
     limit: float | None = None
     interrupted: bool = False
+    iterations: int = 0  # IPOPT's so far: a measure of effort that is the same on any machine
     started: float = field(default_factory=time.monotonic)
 
     @property

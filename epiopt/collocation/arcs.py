@@ -5,7 +5,8 @@ next then become variables, so that each switch is sharp and optimal.
 """
 
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from epiopt.collocation.curves import Curves
 from epiopt.collocation.mesh import Edge, Form, Mesh
 from epiopt.collocation.scheme import STAGES
 from epiopt.numerics import Array
-from epiopt.policy import subdivide
 
 SHORT = 2  # a switch blurs over this many intervals at most
+FINE = 2e-3  # of the horizon
 
 
 def _forms(curves: Curves) -> tuple[Array, Array]:
@@ -29,85 +30,96 @@ def _forms(curves: Curves) -> tuple[Array, Array]:
     return np.where(curves.mesh.forms == Form.CONSTANT, forms, curves.mesh.forms), shares
 
 
-def sharpened(curves: Curves) -> Mesh:
-    """The mesh with the intervals around each change of arc cut finer."""
+def blurred(curves: Curves) -> Array:
+    """The intervals beside a change of arc that are too long to show what kind of change it is."""
     mesh, (forms, _) = curves.mesh, _forms(curves)
     constant = mesh.forms == Form.CONSTANT
-    changes = ((forms[1:] != forms[:-1]) & constant[1:] & constant[:-1]).any(axis=1)
-    return mesh.on(
-        subdivide(mesh.edges, np.where(np.r_[changes, False] | np.r_[False, changes], 4, 1))
-    )
+    changes = (forms[1:] != forms[:-1]) & constant[1:] & constant[:-1]
+    beside = np.r_[changes.any(axis=1), False] | np.r_[False, changes.any(axis=1)]
+    return beside & (mesh.lengths > FINE * mesh.edges[-1])
 
 
-def _arcs(edges: Array, forms: Array, shares: Array, limited: Array) -> list[tuple[float, int]]:
-    """The start and the form of each arc of one control."""
-    runs = [
-        (form, [k for k, _ in group]) for form, group in groupby(enumerate(forms), lambda x: x[1])
-    ]
-    arcs: list[tuple[float, int]] = []
-    for position, (form, intervals) in enumerate(runs):
-        start, end = edges[intervals[0]], edges[intervals[-1] + 1]
-        around = [runs[k][0] if 0 <= k < len(runs) else None for k in (position - 1, position + 1)]
-        high = float(shares[intervals] @ np.diff(edges)[intervals])
-        if form != Form.SMOOTH:
-            brief = len(intervals) == 1 and around == [Form.SMOOTH] * 2
-            wide = brief and min(len(runs[position - 1][1]), len(runs[position + 1][1])) > SHORT
-            arcs.append((start, Form.SMOOTH if wide else form))
-        elif (
-            len(intervals) > SHORT
-            or not high > 0
-            or limited[intervals].all()
-            or around == [None] * 2
-        ):
-            arcs.append((start, form))
+class _Arc(NamedTuple):
+    start: float
+    form: int
+    jumps: bool = True  # whether the control jumps at the start
+
+
+def _runs(forms: Array) -> list[tuple[int, slice]]:
+    starts = np.flatnonzero(np.r_[True, forms[1:] != forms[:-1], True])
+    return [(int(forms[start]), slice(start, end)) for start, end in pairwise(starts)]
+
+
+def _arcs(edges: Array, forms: Array, values: Array, shares: Array) -> list[_Arc]:
+    """One control's arcs, from its value on each interval."""
+    runs, forms = _runs(forms), forms.copy()
+    for (before, left), (_, middle), (after, right) in zip(runs, runs[1:], runs[2:], strict=False):
+        long = min(left.stop - left.start, right.stop - right.start) > middle.stop - middle.start
+        if before == after == Form.SMOOTH and middle.stop - middle.start <= SHORT and long:
+            forms[middle] = Form.SMOOTH  # a step of the approximation, not an arc
+    runs, arcs = _runs(forms), []
+    for position, (form, run) in enumerate(runs):
+        start, end = edges[run.start], edges[run.stop]
+        around = [runs[k][0] for k in (position - 1, position + 1) if 0 <= k < len(runs)]
+        high = float(shares[run] @ np.diff(edges)[run])
+        brief = form == Form.SMOOTH and run.stop - run.start <= SHORT and high > 0
+        if not (brief and around and min(around) >= Form.LOWER):
+            arcs.append(_Arc(start, form))
+            continue
+        # A blurred switch, or a brief pulse: put it where the area under the control is kept.
+        first, last, flip = around[0], around[-1], Form.LOWER + Form.UPPER
+        first, last = (
+            flip - first if position == 0 else first,
+            flip - last if run.stop == len(forms) else last,
+        )
+        staying = high if first == Form.UPPER else end - start - high
+        if first != last:
+            arcs += [_Arc(start, first), _Arc(start + staying, last)]
         else:
-            # A blurred switch, or a brief pulse: put it where the area under the control is kept.
-            before, after = (
-                x if x is not None else Form.LOWER + Form.UPPER - y
-                for x, y in (around, around[::-1])
-            )
-            time_before = high if before == Form.UPPER else end - start - high
-            if before != after:
-                arcs += [(start, before), (start + time_before, after)]
-            else:
-                other = Form.LOWER + Form.UPPER - before
-                arcs += [
-                    (start, before),
-                    (start + time_before / 2, other),
-                    (end - time_before / 2, after),
-                ]
-    return [next(group) for _, group in groupby(arcs, lambda arc: arc[1])]
+            arcs += [_Arc(start + staying / 2, flip - first), _Arc(end - staying / 2, last)]
+    arcs = [next(group) for _, group in groupby(arcs, lambda arc: arc.form)]
+
+    # Where a control glides onto a bound there is no switch to find: let the free arc overlap.
+    rows = [*np.searchsorted(edges, [arc.start for arc in arcs]).tolist(), len(forms)]
+    for k in range(1, len(arcs)):
+        leaving = arcs[k - 1].form == Form.SMOOTH
+        free = values[rows[k - 1] : rows[k]][::-1] if leaving else values[rows[k] : rows[k + 1]]
+        if Form.SMOOTH in (arcs[k - 1].form, arcs[k].form) and len(free) > 2 * SHORT:
+            away = np.abs(free - values[min(rows[k], len(forms) - 1) if leaving else rows[k] - 1])
+            if away[: SHORT + 1].max() < 0.15 * away.max():
+                overlap = rows[k] + int(0.45 * (rows[k + 1 if leaving else k - 1] - rows[k]))
+                arcs[k] = _Arc(edges[overlap], arcs[k].form, jumps=False)
+    return arcs
 
 
 def with_arcs(curves: Curves) -> Mesh:
-    """A mesh with a moving edge wherever a control changes arc."""
-    mesh, (forms, shares) = curves.mesh, _forms(curves)
-    limited = curves.active.any(axis=1)
+    """A mesh with a moving edge wherever a control jumps from one arc to the next."""
+    mesh, (forms, shares), values = curves.mesh, _forms(curves), curves.wishes[::STAGES]
     controls = np.flatnonzero((mesh.forms == Form.CONSTANT).any(axis=0))
-    arcs = {k: _arcs(mesh.edges, forms[:, k], shares[:, k], limited) for k in controls}
-    times = np.unique([start for found in arcs.values() for start, _ in found[1:]])
+    arcs = {k: _arcs(mesh.edges, forms[:, k], values[:, k], shares[:, k]) for k in controls}
+    times = np.unique([arc.start for found in arcs.values() for arc in found[1:] if arc.jumps])
     # Controls that share a limit hand over at one moment, which the mesh shows only roughly.
     position = np.interp(times, mesh.edges, np.arange(len(mesh.edges)))
-    shared = limited[position.astype(int).clip(0, len(mesh) - 1)] & (len(controls) > 1)
-    cluster = np.cumsum(np.diff(position, prepend=-9) > np.where(shared, 1.01, 1e-3)) - 1
+    limited = curves.active.any(axis=1)[position.astype(int).clip(0, len(mesh) - 1)]
+    apart = np.diff(position, prepend=-9) > np.where(limited & (len(controls) > 1), 1.01, 1e-3)
+    cluster = np.cumsum(apart) - 1
     merged = np.bincount(cluster, times) / np.bincount(cluster)
     moved = dict(zip(times, merged[cluster], strict=True))
 
     fixed = mesh.edges[mesh.kinds != Edge.PLAIN]
-    apart = np.abs(merged[:, None] - fixed).min(axis=1, initial=np.inf) > 1e-6 * mesh.edges[-1]
-    result = _evened(mesh.cut(merged[apart], Edge.MOVING))
+    clear = np.abs(merged[:, None] - fixed).min(axis=1, initial=np.inf) > 1e-6 * mesh.edges[-1]
+    result = _evened(mesh.cut(merged[clear], Edge.MOVING))
     for k, found in arcs.items():
-        starts = [moved.get(start, start) for start, _ in found]
-        chosen = np.array([form for _, form in found])[np.searchsorted(starts, result.middles) - 1]
-        result.forms[:, k] = np.where(
-            result.forms[:, k] == Form.CONSTANT, chosen, result.forms[:, k]
-        )
+        starts = [moved.get(arc.start, arc.start) for arc in found[1:]]
+        chosen = np.array([arc.form for arc in found])[np.searchsorted(starts, result.middles)]
+        open_ = result.forms[:, k] == Form.CONSTANT
+        result.forms[open_, k] = chosen[open_]
     return result
 
 
 def _evened(mesh: Mesh) -> Mesh:
     """Without the small intervals that served only to find the switches."""
-    least = 0.7 * np.median(mesh.lengths)
+    least = 2 * FINE * mesh.edges[-1]
     special = mesh.edges[mesh.kinds != Edge.PLAIN]
     switches = mesh.edges[mesh.kinds == Edge.MOVING]
     keep = [0.0]

@@ -9,7 +9,7 @@ from epiopt.collocation import scheme
 from epiopt.collocation.mesh import Form
 from epiopt.collocation.scheme import STAGES
 from epiopt.collocation.task import Iterate, Task
-from epiopt.numerics import Array, Pointwise, depends
+from epiopt.numerics import Array, Pointwise, diagonal
 from epiopt.policy import Policy, bounds, distinct, subdivide
 from epiopt.program import Candidate, Multipliers, Program
 
@@ -25,15 +25,12 @@ def _conditions(program: Program) -> Pointwise:
     density = program.running + ca.dot(costate, program.rhs) + ca.dot(prices, program.path.values)
     bend, slope = ca.hessian(density, program.u)
     inputs = [*program.inputs[:-1], costate, prices, program.p]
-    return Pointwise(inputs, [slope, ca.diag(bend) if bend.numel() > 1 else bend])
+    return Pointwise(inputs, [slope, diagonal(bend)])
 
 
 def _mixed_rows(program: Program) -> tuple[Array, Array, Pointwise]:
     """The path rows that involve controls; where their slopes are not zero; both as a function."""
-    rows = np.array(
-        [k for k in range(len(program.path)) if depends(program.path.values[k], program.u).any()],
-        int,
-    )
+    rows = np.flatnonzero(program.mixed)
     values = program.path.values[rows.tolist()]
     slopes = ca.jacobian(values, program.u)
     return (
@@ -60,6 +57,7 @@ class Curves:
         # An interior-point method leaves every row a small multiplier; active ones stand out.
         density = np.abs(point.masses) * scales.path / weights[:, None] * self.mesh.edges[-1]
         self.binding = density > 1e-5 * scales.variation
+        self.ends_bind = bool((np.abs(point.prices) * scales.end > 1e-5 * scales.variation).any())
         self.active = self.binding.reshape(len(self.mesh), STAGES, -1).any(axis=1)
 
     def conditions(
@@ -106,7 +104,9 @@ class Curves:
         with np.errstate(all="ignore"):
             wish = np.nan_to_num(controls - slope / np.where(bend > 0, bend, gentle))
         low, high = controls - lower < 2e-3 * span, upper - controls < 2e-3 * span
-        resting = (forms < Form.LOWER) & ((low & (wish <= lower)) | (high & (wish >= upper)))
+        resting = (forms < Form.LOWER) & (
+            (low & (wish <= lower + 1e-9 * span)) | (high & (wish >= upper - 1e-9 * span))
+        )
         wish = np.where((forms == Form.NODAL) & (bend > 0), wish, wish.clip(lower, upper))
         controls = np.where(controls - lower < 1e-9 * span, lower, controls)
         controls = np.where(upper - controls < 1e-9 * span, upper, controls)
@@ -152,53 +152,54 @@ class Curves:
         return np.concatenate(times), np.concatenate(controls)
 
     @cached_property
+    def sizes(self) -> Array:
+        """How large each control becomes, at most its natural size."""
+        span = self.task.scales.controls
+        return np.abs(self.point.controls).max(axis=0).clip(1e-6 * span, span)
+
+    def _rows(self) -> Array:
+        """Times close enough for straight lines to follow the controls, with every kink."""
+        mesh, constrained = self.mesh, self.active.any(axis=1)[:, None]
+        samples = scheme.basis(_SAMPLES[::4]) @ self.control_pieces
+        samples = samples.clip(self.lower[:, None], self.upper[:, None])
+        off_line = 2 * np.abs(np.diff(samples, 2, axis=1)).max(axis=1)
+        here = np.abs(samples).max(axis=1).clip(0.05 * self.sizes, self.sizes)
+        allowed = self.task.tol**0.5 * np.where(constrained, 0.04 * here, 0.3 * self.sizes)
+        parts = np.sqrt((off_line / allowed).max(axis=1, initial=0)).clip(1, 24)
+        nodes = scheme.node_times(mesh.edges)[self.binding.any(axis=1)]
+        rows = distinct(np.r_[subdivide(mesh.edges, parts), self.kinks[0], nodes], mesh.edges[-1])
+        _, share = scheme.locate(mesh.edges, rows)
+        return np.union1d(mesh.edges, rows[(share > 1e-6) & (share < 1 - 1e-6)])
+
+    @cached_property
     def segments(self) -> tuple[Array, Array, Array]:
         """The policy's rows, and the controls at both ends of each segment between them."""
-        mesh, span, program = self.mesh, self.task.scales.controls, self.task.program
-        samples = (scheme.basis(_SAMPLES[::4]) @ self.control_pieces).clip(
-            self.lower[:, None], self.upper[:, None]
-        )
-        bend = 8 * np.abs(np.diff(samples, 2, axis=1)).max(axis=1, initial=0) / 4
-        size = np.minimum(span, np.maximum(np.abs(samples).max(axis=(0, 1)), 1e-6 * span))
-        fine = (0.05 if len(program.path) else 0.3) * self.task.tol**0.5
-        parts = np.sqrt((bend / (fine * size)).max(axis=1, initial=0)).clip(1, 24)
-        nodes = scheme.node_times(mesh.edges)[self.binding.any(axis=1)]
-        rows = np.r_[subdivide(mesh.edges, parts), self.kinks[0], nodes]
-        rows = np.union1d(mesh.edges, _apart(distinct(rows, mesh.edges[-1]), mesh.edges))
+        mesh, rows = self.mesh, self._rows()
         interval, _ = scheme.locate(mesh.edges, (rows[:-1] + rows[1:]) / 2)
-        first, last = (
-            (ends - mesh.edges[interval]) / mesh.lengths[interval] for ends in (rows[:-1], rows[1:])
-        )
-        starts, middles, ends = (
-            self.controls(interval, s) for s in (first, (first + last) / 2, last)
-        )
+        lengths = np.diff(rows)[:, None]
+        shares = (
+            rows[:-1, None] + lengths * [0, 0.5, 1] - mesh.edges[interval, None]
+        ) / mesh.lengths[interval, None]
+        where = np.tile(interval, 3), shares.T.ravel()
+        starts, middles, ends = np.split(self._projected(*where, self.controls(*where)), 3)
         lower, upper = self.lower[interval], self.upper[interval]
+        curved = mesh.forms[interval] <= Form.SMOOTH
+        joined = np.abs(starts[1:] - ends[:-1]) <= curved[1:] * curved[:-1] * 1e-5 * self.sizes
 
         # Chords cut the corners of a curve. Moving the rows out keeps the area under it.
-        lengths = np.diff(rows)[:, None]
-        missing = 2 / 3 * (middles - (starts + ends) / 2) * lengths
-        joined = np.abs(starts[1:] - ends[:-1]) <= np.where(
-            mesh.forms[interval[1:]] <= Form.SMOOTH, 1e-5 * size, 0
+        missing = 2 / 3 * (middles - (starts + ends) / 2)
+        shared = (missing[:-1] * lengths[:-1] + missing[1:] * lengths[1:]) / (
+            lengths[:-1] + lengths[1:]
         )
-        joined &= (mesh.forms[interval[:-1]] <= Form.SMOOTH) | (starts[1:] == ends[:-1])
-        shared = (missing[:-1] + missing[1:]) / (lengths[:-1] + lengths[1:])
-        shifts = np.array([missing / lengths, missing / lengths])
-        shifts[0, 1:], shifts[1, :-1] = (
-            np.where(joined, shared, shifts[0, 1:]),
-            np.where(joined, shared, shifts[1, :-1]),
+        shifts = np.array([missing, missing])
+        shifts[0, 1:][joined] = shifts[1, :-1][joined] = shared[joined]
+        values, near = np.array([starts, ends]), 1e-7 * self.sizes
+        moved = np.where(
+            values < lower + near, lower, np.where(values > upper - near, upper, values + shifts)
         )
-        values = np.array([starts, ends])
-        free = (values > lower + 1e-6 * size) & (values < upper - 1e-6 * size)
-        snapped = np.where(values - lower < upper - values, lower, upper)
-        curved = mesh.forms[interval] <= Form.SMOOTH
-        values = np.where(curved, np.where(free, values + shifts, snapped), values).clip(
-            lower, upper
-        )
-        for side, share in enumerate((first, last)):
-            values[side] = self._projected(interval, share, values[side])
-        joined &= np.abs(values[0, 1:] - values[1, :-1]) <= 2e-5 * size
-        values[0, 1:] = np.where(joined, values[1, :-1].clip(lower[1:], upper[1:]), values[0, 1:])
-        return rows, values[0], values[1]
+        starts, ends = np.where(curved, moved, values).clip(lower, upper)
+        starts[1:] = np.where(joined, ends[:-1].clip(lower[1:], upper[1:]), starts[1:])
+        return rows, starts, ends
 
     def _projected(self, interval: Array, share: Array, controls: Array) -> Array:
         """Controls moved back onto the limits that involve them, such as doses per day.
@@ -246,22 +247,18 @@ class Curves:
         point, edges = self.point, self.mesh.edges
         times = subdivide(edges, 16 if point.states.shape[1] < 50 else 4)
         interval, share = scheme.locate(edges, times)
+        basis = scheme.basis(share)
+        stretch = self.task.stretch(scheme.evaluate(point.state_pieces, interval, basis))
         masses = np.where(self.binding, point.masses, 0)
         acts = masses.any(axis=1)
         return Candidate(
             policy=Policy.of_segments(*self.segments),
             objective=point.objective,
             costate_times=times,
-            costates=scheme.evaluate(self.costate_pieces, interval, scheme.basis(share)),
+            costates=scheme.evaluate(self.costate_pieces, interval, basis) / stretch,
             multipliers=Multipliers(
                 point.prices, scheme.node_times(edges)[acts], masses[acts], edges
             ),
             converged=not point.failure,
             message=point.failure,
         )
-
-
-def _apart(times: Array, edges: Array) -> Array:
-    """Those of the times that do not all but coincide with an edge."""
-    _, share = scheme.locate(edges, times)
-    return times[(share > 1e-6) & (share < 1 - 1e-6)]

@@ -149,7 +149,8 @@ class Mesh:
         """How far a smooth control's value at each node lies off the line through its neighbours.
 
         Returns the middle nodes, the controls, and the three nodes' weights, which include the
-        root of the share of the horizon that the node stands for.
+        root of the share of the horizon that the node stands for. That share has a floor, or the
+        shortest intervals would be left to the solver's rounding.
         """
         smooth = np.repeat(self.forms == Form.SMOOTH, STAGES, axis=0)
         linked = smooth.copy()  # to the node before
@@ -158,7 +159,11 @@ class Mesh:
         before, here, after = node_times(self.edges)[node + np.arange(-1, 2)[:, None]]
         share = (here - before) / (after - before)
         weights = np.column_stack([share - 1, np.ones(len(node)), -share])
-        return node, control, weights * np.sqrt((after - before) / (2 * self.edges[-1]))[:, None]
+        return (
+            node,
+            control,
+            weights * np.sqrt(np.maximum((after - before) / (2 * self.edges[-1]), 0.02))[:, None],
+        )
 
 
 def spread(times: Array, curves: Array, count: int) -> Array:

@@ -9,17 +9,17 @@ import numpy as np
 from epiopt.collocation import arcs, pins
 from epiopt.collocation.curves import Curves
 from epiopt.collocation.mesh import Edge, Form, Mesh, spread
-from epiopt.collocation.refinement import Errors, coarsened, estimate, refined
+from epiopt.collocation.refinement import Errors, coarsened, estimate, parts_needed, refined
 from epiopt.collocation.scaling import first_point
 from epiopt.collocation.task import Iterate, Task
-from epiopt.numerics import Array, depends
+from epiopt.numerics import depends
 from epiopt.policy import break_times, subdivide
 from epiopt.simulation.guess import Trial
 from epiopt.simulation.trajectory import Trajectory, standard_states
 
 INTERVALS = 12
 SWITCHING_INTERVALS = 40  # arcs shorter than an interval are easily missed
-MAX_ROUNDS = 10
+MAX_ROUNDS = 20
 MAX_VARIABLES = 300_000
 
 
@@ -52,52 +52,77 @@ def first_mesh(task: Task, run: Trajectory, density: int = 1) -> Mesh:
     )
 
 
-def from_trial(
-    task: Task, trial: Trial, pinned: Array, density: int, to_beat: float | None = None
-) -> Iterator[Solved]:
-    """Ever more accurate solutions from a run, for as long as the caller wants another.
+def opening(task: Task, trial: Trial, density: int = 1) -> Iterate:
+    """A first, rough solution from a run."""
+    mesh = pins.pinned(task, first_mesh(task, trial.trajectory, density), trial)
+    return _with_final_time(task, first_point(task, trial.trajectory, mesh))
 
-    There are none if the first, rough one is no better than `to_beat`.
-    """
-    mesh = pins.pinned(task, first_mesh(task, trial.trajectory, density), trial, pinned)
-    point = _with_final_time(task, first_point(task, trial.trajectory, mesh))
-    if to_beat is not None and (point.failure or point.objective > to_beat - 1e-4 * abs(to_beat)):
-        return
-    for strictness in (1, 6, 40):
-        stepwise = (point.mesh.forms == Form.CONSTANT).any()
-        solved = _converge(task, point, strictness / (100 if stepwise else 1), pinned)
-        if stepwise and solved.errors:
-            stepped = _converge(
-                task,
-                task.solve(solved.point.on(arcs.sharpened(solved.curves))),
-                strictness / 100,
-                pinned,
-            )
-            solved = stepped if stepped.errors else solved
-            sharp = _converge(
-                task,
-                task.solve(solved.point.on(arcs.with_arcs(solved.curves))),
-                strictness,
-                pinned & False,
-            )
+
+def through(tasks: list[Task], trial: Trial) -> Iterate:
+    """A rough solution of the last task, by way of each one before it."""
+    point = opening(tasks[0], trial, 2)
+    for task in tasks[1:]:
+        point = _resolve(task, _converge(task.stricter(0.01), _resolve(task, point)).point)
+        if point.failure:
+            break
+    return point
+
+
+def improving(task: Task, point: Iterate) -> Iterator[Solved]:
+    """Ever more accurate solutions, for as long as the caller wants another."""
+    for factor in (1, 6, 40):
+        strict = task.stricter(factor)
+        if (point.mesh.forms == Form.CONSTANT).any():
+            stepped = _sharpened(task.stricter(0.01), point)
+            if not stepped.errors:
+                yield stepped
+                return
+            unpinned = replace(strict, pinned=task.pinned & False)
+            start = stepped.point.on(arcs.with_arcs(stepped.curves))
+            sharp = _converge(unpinned, _resolve(strict, start))
             if sharp.errors:
                 yield sharp
-                yield _converge(task, sharp.point, 6 * strictness, pinned & False)
-            if strictness > 1 or not sharp.errors:
-                yield _converge(task, solved.point, strictness, pinned)
-            point = task.solve(
-                solved.point.on(solved.point.mesh.on(subdivide(solved.point.mesh.edges, 2)))
-            )
+                yield _converge(unpinned.stricter(6), sharp.point)
+            if factor > 1 or not sharp.errors:
+                yield _converge(strict, stepped.point)
+            point = _halved(strict, stepped.point)
         else:
+            solved = _converge(strict, point)
             yield solved
             if not solved.errors:
                 return
-            point = solved.point
-            if estimate(solved.curves, 6 * strictness).worst <= 1:
-                point = task.solve(point.on(point.mesh.on(subdivide(point.mesh.edges, 2))))
+            content = estimate(Curves(strict.stricter(6), solved.point)).worst <= 1
+            point = _halved(strict, solved.point) if content else solved.point
 
 
-def from_neighbour(task: Task, neighbour: Solved, pinned: Array) -> Solved | None:
+def _resolve(task: Task, start: Iterate) -> Iterate:
+    """Solve from a warm start and, if that fails, without its multipliers."""
+    point = task.solve(start)
+    return task.solve(replace(start, failure="cold")) if point.failure else point
+
+
+def _halved(task: Task, point: Iterate) -> Iterate:
+    return _resolve(task, point.on(point.mesh.on(subdivide(point.mesh.edges, 2))))
+
+
+def _sharpened(task: Task, point: Iterate) -> Solved:
+    """A stepwise solution that is roughly right everywhere, and fine where arcs meet."""
+    solved = Solved(Curves(task, point), None)
+    for _ in range(5):
+        if point.failure:
+            break
+        curves, mesh = Curves(task, point), point.mesh
+        errors = estimate(curves, between_nodes=False)
+        solved = Solved(curves, errors)
+        parts = np.maximum(parts_needed(errors).clip(1, 4), 4 * arcs.blurred(curves))
+        freer = pins.released(task, mesh, 100 * errors.pins)
+        if parts.max() <= 1 and not freer:
+            break
+        point = _resolve(task, point.on(freer or mesh.on(subdivide(mesh.edges, parts))))
+    return solved
+
+
+def from_neighbour(task: Task, neighbour: Solved) -> Solved | None:
     """A solution from that of a problem with slightly different parameters, if it fits."""
     mesh, model = neighbour.point.mesh, task.model
     breaks = break_times(model, mesh.edges[-1] if model.free_horizon else model.horizon)
@@ -109,36 +134,32 @@ def from_neighbour(task: Task, neighbour: Solved, pinned: Array) -> Solved | Non
     ):
         return None
     point = neighbour.point.on(coarsened(mesh, neighbour.errors))
-    point.states[0] = np.r_[
-        model.numbers.initial[task.program.kept], np.zeros(len(task.program.integrals))
-    ]
-    return _converge(task, task.solve(point), 1, pinned)
+    initial = model.numbers.initial[task.program.kept]
+    point.states[0] = task.variables(np.r_[initial, np.zeros(len(task.program.integrals))])
+    return _converge(task, task.solve(point))
 
 
-def _converge(task: Task, point: Iterate, strictness: float, pinned: Array) -> Solved:
+def _converge(task: Task, point: Iterate) -> Solved:
     """Refine until the estimated errors are within what is allowed, or no longer can be."""
-    best: Solved | None = None
+    best, stale = Solved(Curves(task, point), None), 0
     for rounds_left in reversed(range(MAX_ROUNDS)):
-        curves = Curves(task, point)
         if point.failure:
-            return best or Solved(curves, None)
-        errors = estimate(curves, strictness)
-        if best is None or best.errors is None or errors.worst < max(best.errors.worst, 1):
-            best = Solved(curves, errors)
+            break
+        curves = Curves(task, point)
+        errors = estimate(curves)
+        stale += 1
+        if best.errors is None or errors.worst < max(best.errors.worst, 1):
+            best, stale = Solved(curves, errors), 0
         mesh = refined(curves, errors) if errors.worst > 1 else point.mesh
-        if errors.objective.sum() < 100 and (
-            freer := pins.released(task, point.mesh, errors, pinned)
-        ):
-            mesh, best = freer.on(mesh.edges), Solved(curves, errors)
+        trusted = errors.objective.sum() < 10
+        if trusted and (freer := pins.released(task, point.mesh, errors.pins)):
+            mesh, best = freer, Solved(curves, None)
         elif errors.worst <= 1 and not _cornered(task, point):
             break
-        if not rounds_left or len(mesh) * point.states.size / len(point.mesh) > MAX_VARIABLES:
+        too_large = len(mesh) * point.states.size / len(point.mesh) > MAX_VARIABLES
+        if not rounds_left or stale > 2 or too_large:
             break
-        start = point.on(arcs.without_slivers(mesh))
-        point = task.solve(start)
-        if point.failure and not task.clock.expired:
-            point = task.solve(replace(start, failure="cold"))
-    assert best is not None
+        point = _resolve(task, point.on(arcs.without_slivers(mesh)))
     return best
 
 

@@ -11,9 +11,9 @@ import casadi as ca
 import numpy as np
 
 from epiopt.collocation.mesh import Form, Mesh
-from epiopt.collocation.refinement import Errors
 from epiopt.collocation.task import Task
 from epiopt.numerics import Array, Pointwise
+from epiopt.policy import bounds, distinct
 from epiopt.program import Program
 from epiopt.simulation.guess import Trial
 from epiopt.simulation.trajectory import standard_states
@@ -34,8 +34,8 @@ def on_bounds(task: Task, trial: Trial) -> Array:
     )
 
 
-def explosive(task: Task, trial: Trial) -> Array:
-    """Which controls rest, in this constant policy, on a bound of that kind."""
+def protected(task: Task, trial: Trial) -> Task:
+    """The task with a pin on each control that rests, in this trial, on a bound of that kind."""
     model, run, sizes = task.model, trial.trajectory, task.scales.states
     rows = np.searchsorted(run.times, run.times[-1] * np.array([0, 0.5, 1])).clip(
         0, len(run.times) - 1
@@ -45,7 +45,7 @@ def explosive(task: Task, trial: Trial) -> Array:
     resting, found = on_bounds(task, trial), np.zeros(len(bases), bool)
     for base in set(bases[resting]):
         chosen = resting & (bases == base)
-        controls = np.tile(trial.levels + chosen * inwards, (len(rows), 1))
+        controls = run.policy.values[rows] + chosen * inwards
         flat = task.cached("jacobian", _jacobian)(run.times[rows], states, controls, model.values)[
             0
         ]
@@ -58,20 +58,39 @@ def explosive(task: Task, trial: Trial) -> Array:
             and np.linalg.eigvals(growth).real.max() > EXPLOSIVE
         ):
             found |= chosen
-    return found
+    return replace(task, pinned=found)
 
 
-def pinned(task: Task, mesh: Mesh, trial: Trial, controls: Array) -> Mesh:
+def pinned(task: Task, mesh: Mesh, trial: Trial) -> Mesh:
     bound = np.where(trial.levels == task.model.numbers.upper, Form.UPPER, Form.LOWER)
-    return replace(mesh, forms=np.where(controls & (mesh.forms < Form.LOWER), bound, mesh.forms))
+    return replace(mesh, forms=np.where(task.pinned & (mesh.forms < Form.LOWER), bound, mesh.forms))
 
 
-def released(task: Task, mesh: Mesh, errors: Errors, controls: Array) -> Mesh | None:
-    """The mesh without the pins that cost too much; None if together they cost little."""
-    costs = errors.pins * (controls & (task.model.numbers.hold == 0))
+def released(task: Task, mesh: Mesh, costs: Array) -> Mesh | None:
+    """The mesh without the pins that cost too much; None if together they cost little.
+
+    Just before the horizon an explosion has no time to do harm, so the optimum lets go there for
+    an instant, and that alone can put the switching function right at all earlier times. Pins
+    that cost up to the horizon are therefore peeled off from the end, a growing sliver at a time.
+    """
+    costs = costs * (task.pinned & (task.model.numbers.hold == 0))
     if costs.sum() <= 1:
         return None
     ordered = np.sort(costs.ravel())
-    threshold = ordered[np.searchsorted(np.cumsum(ordered), 0.3)]
+    costly = costs >= ordered[np.searchsorted(np.cumsum(ordered), 0.3)]
+    horizon, held = mesh.edges[-1], mesh.forms >= Form.LOWER
+    last = len(mesh) - 1 - held[::-1].argmax(axis=0)
+    peeled = costly.any(axis=0) & (costs[last, np.arange(len(last))] > 0)
     free = np.where(task.program.linear, Form.CONSTANT, Form.NODAL)
-    return replace(mesh, forms=np.where(costs >= threshold, free, mesh.forms))
+    mesh = replace(mesh, forms=np.where(costly & ~peeled, free, mesh.forms))
+    if peeled.any():
+        sliver = min(
+            max(4 * (horizon - mesh.edges[last[peeled] + 1].max()), 2e-7 * horizon), horizon
+        )
+        mesh = mesh.on(
+            distinct(np.r_[mesh.edges, horizon - sliver * np.array([1, 0.75, 0.5])], horizon)
+        )
+        lower, upper = bounds(task.model, mesh.middles)
+        late = (mesh.middles > horizon - sliver)[:, None] & peeled & (lower < upper)
+        mesh = replace(mesh, forms=np.where(late, free, mesh.forms))
+    return mesh

@@ -6,13 +6,14 @@ Rannacher's dual-weighted residual). The control law and the path rows are check
 
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from epiopt.collocation import scheme
 from epiopt.collocation.curves import Curves
 from epiopt.collocation.mesh import Edge, Form, Mesh
 from epiopt.collocation.scheme import STAGES
-from epiopt.numerics import Array, Pointwise
+from epiopt.numerics import Array, Pointwise, diagonal
 from epiopt.policy import subdivide
 from epiopt.program import Program
 from epiopt.simulation.trajectory import CONSTRAINT_TOL
@@ -34,88 +35,114 @@ class Errors(NamedTuple):
         return float(max(self.objective.sum(), self.local.max()))
 
 
-def _rates(program: Program) -> Pointwise:
-    return Pointwise(program.inputs, [program.rhs, program.running, program.path.values])
+def _compile_rates(program: Program) -> Pointwise:
+    own = diagonal(ca.jacobian(program.rhs, program.x))
+    return Pointwise(program.inputs, [program.rhs, program.running, program.path.values, own])
 
 
-def estimate(curves: Curves, strictness: float) -> Errors:
-    """`strictness` divides every allowance."""
-    task, point, mesh = curves.task, curves.point, curves.mesh
-    rates, scales, size = task.cached("rates", _rates), task.scales, len(mesh)
-    rows, starts, ends = curves.segments
-    edges = np.union1d(rows, mesh.middles)
-    lengths = np.diff(edges)
-    t = (edges[:-1, None] + lengths[:, None] * _GAUSS).ravel()
-    weights = np.outer(lengths, _GAUSS_WEIGHTS).ravel()
-    segment, along = scheme.locate(rows, t)
-    u = starts[segment] + along[:, None] * (ends - starts)[segment]
-    interval, share = scheme.locate(mesh.edges, t)
-    first = np.searchsorted(interval, np.arange(size))
-    basis, pieces = scheme.basis(share), point.state_pieces
-    x, costate = (
-        scheme.evaluate(pieces, interval, basis),
-        scheme.evaluate(curves.costate_pieces, interval, basis),
-    )
-    slope = (
-        scheme.evaluate(pieces - pieces[:, :1], interval, scheme.basis_slope(share))
-        / mesh.lengths[interval, None]
-    )
-    z, p = curves.peaks(len(t)), task.model.values
-    rhs, running, _ = rates(t, x, u, z, p)
-    undefined = ~np.isfinite(np.c_[rhs, running]).all(axis=1)
-    residual = np.where(undefined[:, None], 0, rhs - slope) * weights[:, None]
-    at_nodes = rates(
-        scheme.node_times(mesh.edges),
-        point.states[1:],
-        point.controls,
-        curves.peaks(STAGES * size),
-        p,
-    )
-    claimed = (at_nodes[1][:, 0] * point.weights).reshape(size, STAGES).sum(axis=1)
-    integrand = (costate * residual).sum(axis=1) + np.where(undefined, 0, running[:, 0]) * weights
-    magnitude = max(abs(point.objective), 1e-3 * np.abs(claimed).sum(), 1e-4 * scales.objective)
-    allowed = 0.3 * task.tol * magnitude / strictness
-    objective = np.abs(np.add.reduceat(integrand, first) - claimed)
+def _rates(curves: Curves, t: Array, x: Array, u: Array) -> list[Array]:
+    """The dynamics, the running cost, the path rows, and each state's effect on its own slope."""
+    function = curves.task.cached("rates", _compile_rates)
+    return function(t, x, u, curves.peaks(len(t)), curves.task.model.values)
 
-    # How far the true states drift from the cubics within each interval.
-    drift = np.cumsum(residual, axis=0)
-    drift -= residual / 2 + np.vstack([0 * drift[0], drift])[first][interval]
-    sizes = np.maximum(np.abs(point.states).max(axis=0), 1e-3 * scales.states)
-    accuracy = 2 * task.tol**0.5 / strictness**0.5
-    closing = np.abs(np.add.reduceat(residual, first)) / sizes
-    local = closing.max(axis=1) / accuracy
-    local[interval[undefined]] = 30
-    if len(task.program.path):
-        values = np.nan_to_num(rates(t, x + drift, u, z, p)[2])
-        excess = np.maximum.reduceat(
-            np.where(task.program.path.equal, np.abs(values), values), first
+
+class _Samples:
+    """The solution at three Gauss points between each pair of the exported policy's rows."""
+
+    def __init__(self, curves: Curves) -> None:
+        mesh, (rows, starts, ends) = curves.mesh, curves.segments
+        edges = np.union1d(rows, mesh.middles)
+        self.t = (edges[:-1, None] + np.diff(edges)[:, None] * _GAUSS).ravel()
+        self.weights = np.outer(np.diff(edges), _GAUSS_WEIGHTS).reshape(-1, 1)
+        segment, along = scheme.locate(rows, self.t)
+        self.u = starts[segment] + along[:, None] * (ends - starts)[segment]
+        self.interval, share = scheme.locate(mesh.edges, self.t)
+        self.first = np.searchsorted(self.interval, np.arange(len(mesh)))
+        basis, pieces = scheme.basis(share), curves.point.state_pieces
+        self.x = scheme.evaluate(pieces, self.interval, basis)
+        self.costate = scheme.evaluate(curves.costate_pieces, self.interval, basis)
+        slope = scheme.evaluate(pieces - pieces[:, :1], self.interval, scheme.basis_slope(share))
+        rhs, running, _, decay = _rates(curves, self.t, self.x, self.u)
+        self.defined = np.isfinite(rhs).all(axis=1, keepdims=True) & np.isfinite(running)
+        self.residual = np.where(self.defined, rhs - slope / mesh.lengths[self.interval, None], 0)
+        self.running = np.where(self.defined, running, 0)
+
+        # A stiff state forgets its residual at once.
+        decay = np.nan_to_num(decay, posinf=0, neginf=0)
+        self.lasting = self.residual / (
+            1 + (-decay * mesh.lengths[self.interval, None]).clip(0) / 3
         )
-        price = np.abs(point.masses).sum(axis=0) + 1e-300
-        # A limit's excess averages out along an arc; a peak counts its highest point in full.
-        priced = allowed / price * np.where(task.program.path.constraint < 0, 1, 10)
-        room = np.minimum(0.3 * CONSTRAINT_TOL * scales.path / strictness, priced)
-        local = np.maximum(local, (excess / room).max(axis=1))
 
-    slope, bend = curves.conditions(t, x, u, costate, np.zeros((len(t), len(task.program.path))))
-    span = scales.controls
-    lower, upper = (
-        np.maximum(curves.lower[interval], u - span),
-        np.minimum(curves.upper[interval], u + span),
-    )
-    with np.errstate(all="ignore"):
-        step = np.nan_to_num(-slope / bend.clip(0)).clip(lower - u, upper - u)
-        fall = np.nan_to_num(-step * (slope + bend.clip(0) * step / 2), posinf=0, neginf=0)
-    unconstrained = ~curves.active.any(axis=1)[:, None]
-    gaps = np.add.reduceat(fall * weights[:, None], first) * unconstrained
-    nodal = (mesh.forms == Form.NODAL) & unconstrained
-    objective += (gaps * nodal).sum(axis=1)
+    def integral(self, values: Array) -> Array:
+        return np.add.reduceat(values * self.weights, self.first)
+
+    def highest(self, values: Array) -> Array:
+        return np.maximum.reduceat(values, self.first)
+
+
+def estimate(curves: Curves, between_nodes: bool = True) -> Errors:
+    """Against the task's tolerance. `between_nodes` is whether the path rows count."""
+    task, point, mesh, at = curves.task, curves.point, curves.mesh, _Samples(curves)
+    running = _rates(curves, scheme.node_times(mesh.edges), point.states[1:], point.controls)[1]
+    claimed = (running[:, 0] * point.weights).reshape(-1, STAGES).sum(axis=1)
+    size = max(abs(point.objective), 1e-3 * np.abs(claimed).sum(), 1e-4 * task.scales.objective)
+    allowed, accuracy = 0.3 * task.tol * size, 2 * task.tol**0.5
+    true = at.integral((at.costate * at.residual).sum(axis=1, keepdims=True) + at.running)[:, 0]
+
+    sizes = np.maximum(np.abs(point.states).max(axis=0), 1e-3 * task.scales.states)
+    sizes = np.where(task.knees > 0, 1, sizes)
+    closing = np.abs(at.integral(at.lasting))
+    local = (closing / sizes).max(axis=1) / accuracy
+    binding = np.flatnonzero(curves.active.any(axis=1) | curves.ends_bind)
+    if binding.size:
+        # The costates do not show how errors move a constraint, so here states count themselves.
+        early = slice(binding[-1] + 1)
+        here = np.abs(point.state_pieces[early]).max(axis=1).clip(1e-4 * sizes)
+        here = np.where(task.knees > 0, 1, here)
+        local[early] = np.maximum(
+            local[early], (closing[early] / here).max(axis=1) / (20 * task.tol)
+        )
+    local[at.interval[~at.defined[:, 0]]] = 30
+    if len(task.program.path) and between_nodes:
+        local = np.maximum(local, _path_excess(curves, at, allowed))
+
+    gaps, astray = _law_residuals(curves, at)
+    nodal = mesh.forms == Form.NODAL
     # A control that hardly affects the objective must still follow its law.
-    reach = np.minimum(span, np.maximum(np.abs(u).max(axis=0), 1e-3 * span))
-    felt = gaps > 1e-7 * allowed * mesh.lengths[:, None] / mesh.edges[-1]
-    astray = np.maximum.reduceat(np.abs(step), first) / reach * (nodal & felt)
-    astray[mesh.lengths < 1e-4 * mesh.edges[-1]] = 0
-    local = np.maximum(local, astray.max(axis=1, initial=0) / accuracy)
+    felt = nodal & (gaps > 1e-7 * allowed * mesh.lengths[:, None] / mesh.edges[-1])
+    felt[mesh.lengths < 1e-4 * mesh.edges[-1]] = False
+    local = np.maximum(local, (astray * felt).max(axis=1, initial=0) / accuracy)
+    objective = np.abs(true - claimed) + (gaps * nodal).sum(axis=1)
     return Errors(objective / allowed, local, gaps * (mesh.forms >= Form.LOWER) / allowed)
+
+
+def _path_excess(curves: Curves, at: _Samples, allowed: float) -> Array:
+    """By how many times its allowance a path row is passed in each interval."""
+    task, path, steps = curves.task, curves.task.program.path, at.lasting * at.weights
+    drift = np.cumsum(steps, axis=0) - steps  # of the true states from the cubics
+    drift += steps / 2 - drift[at.first][at.interval]
+    values = np.nan_to_num(_rates(curves, at.t, at.x + drift, at.u)[2])
+    excess = at.highest(np.where(path.equal, np.abs(values), values))
+    masses = np.abs(curves.point.masses).reshape(len(curves.mesh), STAGES, -1).sum(axis=1)
+    # Passing a limit is worth its price nearby; a peak counts its highest point in full.
+    price = np.where(
+        path.constraint < 0, masses.sum(axis=0) / 1.5, (masses + np.roll(masses, 1, axis=0)) / 3
+    )
+    room = min(0.4 * CONSTRAINT_TOL, 40 * task.tol) * task.scales.path
+    return (excess * np.maximum(1 / room, price / allowed)).max(axis=1)
+
+
+def _law_residuals(curves: Curves, at: _Samples) -> tuple[Array, Array]:
+    """For each interval and control: what following its law would gain, and how far off it is."""
+    prices, span = np.zeros((len(at.t), len(curves.task.program.path))), curves.task.scales.controls
+    slope, bend = curves.conditions(at.t, at.x, at.u, at.costate, prices)
+    down = np.maximum(curves.lower[at.interval] - at.u, -span)
+    up = np.minimum(curves.upper[at.interval] - at.u, span)
+    step = np.nan_to_num(-slope / bend.clip(0)).clip(down, up)
+    fall = np.nan_to_num(-step * (slope + bend.clip(0) * step / 2), posinf=0, neginf=0)
+    unconstrained = ~curves.active.any(axis=1)[:, None]
+    reach = np.maximum(curves.sizes, 1e-3 * span)
+    return at.integral(fall) * unconstrained, at.highest(np.abs(step)) / reach * unconstrained
 
 
 def parts_needed(errors: Errors) -> Array:

@@ -7,7 +7,7 @@ from epiopt.collocation import scheme
 from epiopt.collocation.mesh import Mesh
 from epiopt.collocation.task import Iterate, Scales, Task
 from epiopt.model import Model
-from epiopt.numerics import Array, Pointwise, depends
+from epiopt.numerics import Array, Pointwise, depends, diagonal
 from epiopt.policy import interpolate
 from epiopt.program import Program, program_of
 from epiopt.simulation.guess import Guess
@@ -26,7 +26,7 @@ def scales_of(model: Model, guess: Guess) -> Scales:
     runs = [standard_states(model, trial.trajectory) for trial in guess.trials[:8]]
     states, _, peaks = runs[0]
     anywhere = _sizes(np.vstack([run[0] for run in runs]), np.abs(states).max() or 1.0)
-    sizes = np.maximum(_sizes(states, anywhere), 1e-3 * anywhere)
+    sizes = np.sqrt(np.maximum(_sizes(states, anywhere), 1e-6 * anywhere) * anywhere)
     peak_sizes = _sizes(peaks[None], _sizes(np.array([run[2] for run in runs])))
     limits = np.array([c.scale for c in best.constraints.values()])
     path = np.r_[limits[program.path.constraint[program.path.constraint >= 0]], peak_sizes]
@@ -35,7 +35,7 @@ def scales_of(model: Model, guess: Guess) -> Scales:
         bend = ca.hessian(program.running, program.u)[0]
         return Pointwise(
             program.inputs,
-            [ca.diag(bend) if bend.numel() > 1 else bend, program.rhs, program.path.values],
+            [diagonal(bend), program.rhs, program.path.values],
         )
 
     probe = model.cached("probe", build)
@@ -116,10 +116,10 @@ def first_point(task: Task, run: Trajectory, mesh: Mesh) -> Iterate:
     states, middles, peaks = standard_states(task.model, run)
     times = scheme.node_times(mesh.edges)
     rows = np.insert(run.times, np.arange(1, len(states)), (run.times[:-1] + run.times[1:]) / 2)
-    table = np.insert(states, np.arange(1, len(states)), middles, axis=0)
+    table = task.variables(np.insert(states, np.arange(1, len(states)), middles, axis=0))
     return Iterate(
         mesh=mesh,
-        states=np.vstack([states[0], interpolate(rows, table, times)]),
+        states=np.vstack([table[0], interpolate(rows, table, times)]),
         controls=run.policy.at(times, after=False),
         peaks=np.r_[peaks, [run.violation] * (program.z.numel() - len(peaks))],
         costates=np.zeros((len(times), states.shape[1])),

@@ -1,7 +1,7 @@
 """What every step of a collocation solve shares: the problem, its sizes, and the current point."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -95,6 +95,18 @@ class Task:
     clock: Clock
     backend: Callable[["Task", Iterate], Iterate]
     tol: float
+    pinned: Array = field(default_factory=lambda: np.zeros(1, bool))  # controls, until released
+    knees: Array = field(default_factory=lambda: np.zeros(1))  # of states taken in logarithms
+
+    def variables(self, states: Array) -> Array:
+        """The program's states, from their values in the problem's own units."""
+        return np.where(
+            self.knees > 0, np.arcsinh(states / (self.knees + (self.knees == 0))), states
+        )
+
+    def stretch(self, variables: Array) -> Array:
+        """d(state)/d(variable)."""
+        return np.where(self.knees > 0, self.knees * np.cosh(variables * (self.knees > 0)), 1)
 
     def cached(self, key: str, build: Callable[[Program], T]) -> T:
         """Compiled once for the program, whatever the parameters' values."""
@@ -103,11 +115,19 @@ class Task:
             store[key] = build(self.program)
         return store[key]
 
+    def stricter(self, factor: float) -> Self:
+        return replace(self, tol=self.tol / factor)
+
     def solve(self, start: Iterate) -> Iterate:
         """Solve on the start's mesh. A start that was itself a solution makes a warm one."""
         if self.clock.expired:
             return replace(start, failure="stopped")
-        point = self.backend(self, start)
+        # The objective can turn out far smaller than under any constant policy.
+        size = np.fmax(abs(start.objective), 1e-4 * self.scales.objective)
+        smaller = not start.failure and size < self.scales.variation
+        scales = self.scales._replace(variation=size) if smaller else self.scales
+        point = self.backend(replace(self, scales=scales), start)
+        self.clock.iterations += point.iterations
         timing, moved = (
             start.mesh.timing(self.model),
             point.mesh.edges[start.mesh.kinds == Edge.MOVING],

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from epiopt.model import Model
-from epiopt.numerics import Array, Pointwise, depends
+from epiopt.numerics import Array, Pointwise, depends, diagonal, has_corner
 from epiopt.program import program_of
 
 _SAMPLES = 9
@@ -19,12 +19,12 @@ class Hamiltonian:
         self.expression = program.running + ca.dot(self.costate, program.rhs)
         self.inputs = [program.t, program.x, program.u, self.costate, program.p]
         hessian, slope = ca.hessian(self.expression, program.u)
-        bend = ca.diag(hessian) if hessian.numel() > 1 else hessian
+        bend = diagonal(hessian)
         self.value = Pointwise(self.inputs, [self.expression])
         self.slopes = Pointwise(self.inputs, [slope, bend])  # dH/du, and d2H/du2 for each control
         rows, columns = map(np.array, ca.jacobian_sparsity(bend, program.u).get_triplet())
         self.quadratic = ~np.isin(np.arange(program.u.numel()), rows[rows == columns])
-        if _has_kink(self.expression):
+        if has_corner(self.expression):
             self.quadratic &= ~depends(slope, program.u)
 
     def minimise(
@@ -56,12 +56,6 @@ class Hamiltonian:
                 better = gain > fall[:, k]
                 best[better, k], fall[better, k] = value[better], gain[better]
         return best, fall
-
-
-def _has_kink(expression: ca.SX) -> bool:
-    function = ca.Function("kinks", ca.symvar(expression), [expression])
-    steps = range(function.n_instructions())
-    return any(function.instruction_id(k) in (ca.OP_FMIN, ca.OP_FMAX) for k in steps)
 
 
 def hamiltonian_of(model: Model) -> Hamiltonian:

@@ -32,8 +32,9 @@ class _Terms:
         held = ca.dot(masses, program.path.values)
         self.path = Pointwise(
             [*program.inputs[:-1], masses, program.p],
-            [held, *(ca.gradient(held, v) for v in (program.u, program.z, program.t, program.x))],
+            [ca.gradient(held, v) for v in (program.u, program.z, program.t)],
         )
+        self.rows = Pointwise(program.inputs, [program.path.values])
         priced = ca.dot(prices, program.end.values)
         closing = program.terminal + priced
         self.end = Pointwise(
@@ -53,7 +54,7 @@ def _terms(model: Model) -> _Terms:
 
 
 def _path_terms(model: Model, run: Extremal) -> list[Array]:
-    """The multipliers' part of the Lagrangian at each point, and its slopes in u, z, t and x."""
+    """The slopes in u, z and t of the path rows' part of the Lagrangian, at each point."""
     peaks = np.tile(run.z, (len(run.t), 1))
     found = _terms(model).path(run.t, run.x, run.u, peaks, run.masses, model.values)
     return [np.where(run.masses.any(axis=1)[:, None], values, 0) for values in found]
@@ -86,7 +87,7 @@ def hamiltonian_gaps(
         cells[:] = np.where(np.isin(interval, interval[run.masses.any(axis=1)]), interval, 0)[
             :, None
         ]
-        pushes = _path_terms(model, run)[1]
+        pushes = _path_terms(model, run)[0]
     for k in np.flatnonzero(numbers.hold):
         cells[:, k] = 1 + np.searchsorted(
             np.r_[periods(model, int(k), horizon), numbers.stop[k]], middles
@@ -113,20 +114,28 @@ def hamiltonian_gaps(
 
 def multiplier_gap(model: Model, run: Extremal, multipliers: Multipliers) -> float:
     """The worth of slack that is priced but unused, and of peaks that their rows misprice."""
-    program = program_of(model)
+    program, terms = program_of(model), _terms(model)
     last = (run.t[-1:], run.x[-1], run.u[-1], run.z, multipliers.end, model.values)
-    priced, wanted = (values[0] for values in _terms(model).end(*last)[:2])
-    held, _, carried, *_ = (values.sum(axis=0) for values in _path_terms(model, run))
-    gap = max(-float(priced[0] + held[0]), 0.0)
+    priced, wanted = (values[0] for values in terms.end(*last)[:2])
+    rows = np.nan_to_num(
+        terms.rows(run.t, run.x, run.u, np.tile(run.z, (len(run.t), 1)), model.values)[0]
+    )
+    unused = -(run.masses * rows)
+    if run.masses.any():
+        # Straight pieces straddle a curved limit on the controls, so only mean slack is lost.
+        interval = np.searchsorted(multipliers.mesh, np.repeat(run.t[1::3], 3)).clip(1)
+        first = np.flatnonzero(np.diff(interval, prepend=-1))
+        weights = run.weights[:, None]
+        means = np.add.reduceat(rows * weights, first) / np.add.reduceat(weights, first)
+        unused = np.add.reduceat(unused, first)
+        averaged = np.minimum(unused, -np.add.reduceat(run.masses, first) * np.nan_to_num(means))
+        unused = np.where(program.mixed, averaged, unused)
+    gap = max(float(unused.sum() - priced[0]), 0.0)
     if program.peaks:
-        bodies = Pointwise(program.inputs, [program.path.values[-len(program.peaks) :]])
-        above_start = -bodies(run.t[:1], run.x[0], run.u[0], run.z, model.values)[0][0]
-        unmet = wanted + carried
-        gap += float(
-            np.where(
-                unmet > 0, unmet * np.minimum(above_start, np.abs(run.z)), -unmet * np.abs(run.z)
-            ).sum()
-        )
+        unmet = wanted + _path_terms(model, run)[1].sum(axis=0)
+        # A peak at t = 0, where no multiplier acts, may be priced too low.
+        above_start = np.minimum(-rows[0, -len(program.peaks) :], np.abs(run.z))
+        gap += float(np.where(unmet > 0, unmet * above_start, -unmet * np.abs(run.z)).sum())
     return gap
 
 
@@ -136,5 +145,5 @@ def final_time_slope(model: Model, run: Extremal, multipliers: Multipliers) -> t
     _, _, explicit, running, rhs = (values[0] for values in _terms(model).end(*last))
     terms = np.r_[explicit, running, run.costate[-1] * rhs]
     if run.masses[-1].any():
-        terms = np.r_[terms, _path_terms(model, run)[3][-1]]
+        terms = np.r_[terms, _path_terms(model, run)[2][-1]]
     return float(terms.sum()), float(np.abs(terms).sum())

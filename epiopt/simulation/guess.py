@@ -12,7 +12,7 @@ from epiopt.program import Clock
 from epiopt.simulation.trajectory import Trajectory, run, sketch
 
 _SHARES = (1.0, 0.0, 0.5, 0.15)
-_LADDER = 10.0 ** np.arange(-8, 11)
+_LADDER = np.r_[0, 10.0 ** np.arange(-8, 11)]
 
 
 class Trial(NamedTuple):
@@ -28,19 +28,20 @@ class Guess(NamedTuple):
 
     @property
     def size(self) -> float:
-        """The objective's size: that of the best trial at which it is not zero."""
-        return next(
-            (abs(t.trajectory.objective) for t in self.trials if t.trajectory.objective), 1.0
-        )
+        """The objective's size: the best trial's, unless that is nothing or breaks a constraint."""
+        run = self.best.trajectory
+        if run.objective and all(c.holds for c in run.constraints.values()):
+            return abs(run.objective)
+        felt = (t for t in self.trials if (np.abs(t.levels) >= 0.1 * self.span).any())
+        sizes = [abs(t.trajectory.objective) for t in felt if t.trajectory.objective]
+        return max(abs(run.objective or 0), min(sizes, default=0)) or 1.0
 
     def others(self, model: Model) -> list[Trial]:
         """Up to two further starts, each as far as can be from those before it."""
         chosen = [self.best]
-        constant = [
-            trial
-            for trial in self.trials
-            if (np.abs(trial.levels) <= 1e3 * (self.span + np.abs(model.numbers.off))).all()
-        ]
+        numbers = model.numbers
+        sane = np.maximum(3 * self.span, np.abs(self.best.levels - numbers.off))
+        constant = [t for t in self.trials if not (np.abs(t.levels - numbers.off) > sane).any()]
 
         def distance(trial: Trial) -> float:
             apart = (np.abs(trial.levels - other.levels) / self.span for other in chosen)
@@ -56,7 +57,14 @@ class Guess(NamedTuple):
 def merit(model: Model, trajectory: Trajectory) -> tuple[float, float]:
     """Lower is better: keeping the constraints comes before the objective."""
     violation = sum(c.violation for c in trajectory.constraints.values() if not c.holds)
-    return violation, model.sign * (trajectory.objective or 0.0)
+    return float(f"{violation:.3g}"), model.sign * (trajectory.objective or 0.0)
+
+
+def trial_of(model: Model, policy: Policy) -> Trial | None:
+    """Any policy as a start. A control that is not constant has no level."""
+    trajectory = sketch(model, policy) if np.isfinite(policy.values).all() else None
+    levels = np.where(np.ptp(policy.values, axis=0) == 0, policy.values[0], np.nan)
+    return trajectory and Trial(levels, trajectory)
 
 
 def best_constant_policy(model: Model, clock: Clock) -> Guess:

@@ -21,7 +21,7 @@ class Stepper:
 
     The integrator restarts on each segment, so it never steps across a jump or a kink. It switches
     for stiffness: an explicit Runge-Kutta pair runs until it needs too many steps, and an L-stable
-    Rosenbrock method of order 5 then takes over.
+    Rosenbrock method of order 5 then takes over, with CVODES behind it.
     """
 
     def __init__(self, y: ca.SX, s: ca.SX, inputs: ca.SX, p: ca.SX, slope: ca.SX) -> None:
@@ -36,7 +36,8 @@ class Stepper:
             "p": ca.vertcat(scale, p),
             "ode": ca.densify(ode / scale),
         }
-        self._integrators: dict[tuple[str, float, float, int], ca.Function] = {}
+        self._slope = ca.Function("slope", [y, s, inputs, p], [ca.densify(slope)])
+        self._integrators: dict[tuple[str, float, int], ca.Function] = {}
 
     def __call__(
         self,
@@ -52,30 +53,27 @@ class Stepper:
 
         The slope must vanish for a row of zeros. An epidemic can regrow from almost nothing, so
         errors are relative to each state's present size, down to `floor` times its `scale`; only
-        where rounding forbids that are they relative to the scale. A lower `effort` gives up sooner.
+        where rounding forbids that are they relative to the scale. `effort` 1 gives up sooner.
         """
         ladder = [("erk", 60, True), ("rosenbrock", 600, True)]
-        last_resorts = [("rosenbrock", 3000, False), ("erk", 3000, False)][: 2 * effort - 1]
+        last_resorts = [("cvodes", 3000, False), ("erk", 3000, False)][:effort]
         path = [start[None]]
         for first in range(0, len(inputs), CHUNK):
             chunk, state = inputs[first : first + CHUNK], path[-1][-1]
             padded = np.zeros((CHUNK, 1 + inputs.shape[1]))
             padded[:, 0], padded[: len(chunk), 1:] = np.arange(CHUNK), chunk
-            present = np.maximum(
-                np.abs(state), np.where(state == 0, max(floor, 1e-8), floor) * scale
-            )
+            present = np.maximum(self._sizes(state, chunk[0], p, scale), floor * scale)
             for method, steps, relative in (*ladder, *last_resorts):
                 size = present if relative else np.maximum(present, scale)
-                integrator = self._integrator(method, rtol, 1e-3 * rtol, steps)
+                rows = np.repeat(padded, 2, axis=0) if method == "cvodes" else padded
+                arguments = (state / size, None, np.concatenate([size, p]), rows)
                 try:
-                    found = call(integrator, state / size, None, np.concatenate([size, p]), padded)[
-                        0
-                    ]
+                    found = call(self._integrator(method, rtol, steps), *arguments)[0]
                 except RuntimeError:
                     continue
                 if np.isfinite(found).all():
                     path.append(found.reshape(-1, self.size)[: 2 * len(chunk)] * size)
-                    if method != ladder[0][0]:
+                    if relative and method != ladder[0][0]:
                         ladder.reverse()
                     break
             else:
@@ -83,16 +81,23 @@ class Stepper:
         states = np.vstack(path)
         return states[1::2], states[2::2]
 
-    def _integrator(self, method: str, rtol: float, atol: float, steps: int) -> ca.Function:
-        key = (method, rtol, atol, steps)
+    def _sizes(self, state: Array, inputs: Array, p: Array, scale: Array) -> Array:
+        """Each state's size. One at zero takes that of its slope, or of the smallest other."""
+        sizes = np.abs(state)
+        if sizes.all():
+            return sizes
+        slopes = np.nan_to_num(np.abs(call(self._slope, state, [0.5], inputs, p)[0]), posinf=0)
+        smallest = (sizes / scale)[sizes > 0].min(initial=1.0)
+        return np.where(sizes > 0, sizes, np.maximum(slopes, max(smallest, 1e-12) * scale))
+
+    def _integrator(self, method: str, rtol: float, steps: int) -> ca.Function:
+        key = (method, rtol, steps)
         if key not in self._integrators:
-            options = {
-                "reltol": rtol,
-                "abstol": atol,
-                "max_num_steps": steps,
-                "control_group_size": [2] * CHUNK,
-                "show_eval_warnings": False,
-            }
+            options = {"reltol": rtol, "abstol": 1e-3 * rtol, "control_group_size": [2] * CHUNK}
+            if method == "cvodes":  # its errors run at about ten times its tolerance
+                options = {"reltol": max(0.1 * rtol, 1e-13), "abstol": 1e-6 * rtol}
+                options["disable_internal_warnings"] = True
+            options |= {"max_num_steps": steps, "show_eval_warnings": False}
             outputs = (np.arange(1, 2 * CHUNK + 1) / 2).tolist()
             self._integrators[key] = ca.integrator(
                 "step", method, self._system, 0, outputs, options

@@ -5,7 +5,7 @@ import numpy as np
 
 from epiopt.errors import InputError
 from epiopt.model import Model
-from epiopt.numerics import Pointwise
+from epiopt.numerics import Pointwise, has_corner
 from epiopt.program import Clock, program_of
 from epiopt.simulation.guess import Guess, merit
 from epiopt.simulation.trajectory import Trajectory, standard_states
@@ -39,9 +39,8 @@ def check_peaks(model: Model, trajectory: Trajectory) -> None:
         )
 
 
-def unbounded(model: Model, guess: Guess, verdicts: list[Verdict]) -> str:
+def unbounded(model: Model, guess: Guess, runs: list[Trajectory]) -> str:
     """The message if the best policy known has a control that is running off to infinity."""
-    runs = [guess.best.trajectory, *(verdict.trajectory for verdict in verdicts)]
     best, numbers = min(runs, key=lambda run: merit(model, run)), model.numbers
     for side, key, bound in ((1, "max", numbers.upper), (-1, "min", numbers.lower)):
         reached = (side * best.policy.values).max(axis=0)
@@ -66,7 +65,9 @@ def infeasible(trajectory: Trajectory) -> str:
     )
 
 
-def unverified(best: Verdict, verdicts: list[Verdict], clock: Clock, undefined: str) -> str:
+def unverified(
+    model: Model, best: Verdict, verdicts: list[Verdict], clock: Clock, undefined: str
+) -> str:
     kept = "The best policy found is kept, and is not shown to be optimal."
     if clock.interrupted:
         return f"Interrupted. {kept}"
@@ -79,4 +80,9 @@ def unverified(best: Verdict, verdicts: list[Verdict], clock: Clock, undefined: 
     if undefined:
         faults.append(f"under a policy that was tried, {undefined.rstrip('.')}")
     reasons = "; ".join(faults) or "no start led to an optimum as good as this policy"
-    return f"Not verified: {reasons}. {kept} Try a larger --tol, tighter bounds on the controls, or a small quadratic cost on each."
+    advice = (
+        "Try a larger --tol, tighter bounds on the controls, or a small quadratic cost on each."
+    )
+    if has_corner(ca.vertcat(*program_of(model).parts)):
+        advice = "If the optimum rides the corner of a min() or max(), write that limit in [constraints]."
+    return f"Not verified: {reasons}. {kept} {advice}"

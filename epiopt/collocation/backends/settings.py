@@ -7,6 +7,8 @@ from epiopt.collocation.task import Iterate, Task
 
 def ipopt_options(task: Task, start: Iterate) -> dict[str, Any]:
     tol = min(1e-8, max(1e-2 * task.tol, 1e-11))
+    if len(task.program.path):
+        tol = max(1e-2 * tol, 1e-11)  # the barrier keeps each node off its limit by a little
     options = {
         "print_level": 0,
         "sb": "yes",
@@ -17,7 +19,7 @@ def ipopt_options(task: Task, start: Iterate) -> dict[str, Any]:
         "dual_inf_tol": 1e3,
         "acceptable_tol": 1e2 * tol,
         "acceptable_iter": 5,
-        "max_iter": 300,
+        "max_iter": 250,
         "diverging_iterates_tol": 1e12,
         "nlp_scaling_method": "none",  # the program is scaled already
         "bound_relax_factor": 0.0,  # a control just above 1 would make infection negative
