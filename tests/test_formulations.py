@@ -93,7 +93,8 @@ def test_synthetic_contacts_are_reciprocal_and_give_the_r0_of_their_eigenvalue()
     meetings = people[:, None] * contacts
     assert people.sum() == 50e6 and meetings == pytest.approx(meetings.T, rel=0.01)
     radius = np.abs(np.linalg.eigvals(contacts)).max()
-    assert epiopt.analyze(problem).R0 == pytest.approx(0.025 * 5 * radius, rel=1e-9)
+    found = epiopt.analyze(problem).R0
+    assert found == pytest.approx(0.025 * 5 * radius, rel=1e-9)
 
 
 def test_other_tables_can_be_swapped_into_the_vaccine_allocation(cli, tmp_path, monkeypatch):
