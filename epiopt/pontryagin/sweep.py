@@ -96,14 +96,15 @@ class _Search:
         for grid in range(MAX_GRIDS):
             if here is None or self.halted:
                 break
+            jumpy = self._jumpy(here)
             # Timing switches is wasted on an early grid that is about to be refined anyway.
-            rough = grid < MAX_GRIDS // 4 and refinement.too_coarse(self.nodes, here.back)
-            final = here if rough else self._sharpen(here)
+            wait = jumpy.any() and grid < 5 and refinement.too_coarse(self.nodes, here.back)
+            final = self._sharpen(here, jumpy) if jumpy.any() and not wait else here
             gap = self._gap(final)
-            met = gap <= MARGIN * self.tol
-            accepted = final if met and not rough else accepted
+            if gap <= MARGIN * self.tol and not wait:
+                accepted = final
             failure = f"the sweep stalled with a Hamiltonian gap of {gap:.1e} of the objective"
-            parts = self._parts(here, final, met)
+            parts = self._parts(here, final, for_gap=not wait and accepted is not final)
             if parts.max() == 1 or parts.sum() > most_cells or self.spent:
                 break
             fine = Nodes(self.model, subdivide(self.nodes.edges, parts), self.guess.span)
@@ -124,11 +125,11 @@ class _Search:
     def _errors(self, here: Iterate) -> Array:
         return refinement.errors(self.nodes, here.back, self.guess.span, self._allowance(here))
 
-    def _parts(self, here: Iterate, final: Iterate, met: bool) -> Array:
+    def _parts(self, here: Iterate, final: Iterate, for_gap: bool) -> Array:
         """Refine for the errors that are the grid's: not for those that are there at the nodes."""
         errors = self._errors(final)
         curable = 3 * self._unsettled(self.descent, here) < errors.sum(axis=0)
-        curable[0] = not met and (curable[0] or not refinement.too_coarse(self.nodes, here.back))
+        curable[0] = for_gap and (curable[0] or not refinement.too_coarse(self.nodes, here.back))
         return refinement.parts(self.nodes, final.back, errors[:, curable])
 
     def _unsettled(self, descent: Descent, here: Iterate) -> Array:
@@ -171,13 +172,14 @@ class _Search:
                 return here
             change, here = float(descent.size(there.values - here.values).max()), there
 
-    def _sharpen(self, here: Iterate) -> Iterate:
-        """Where H is not convex in a control, make its switches sharp and time them."""
-        bend = here.back.bend
-        jumpy = ((bend <= 0).all(axis=0) | (bend < 0).any(axis=0)) & (self.model.numbers.hold == 0)
-        jumpy &= self.descent.total(self.nodes.lower < self.nodes.upper) > 0
-        if not jumpy.any():
-            return here
+    def _jumpy(self, here: Iterate) -> Array:
+        """Which controls may jump at a time of their own choosing: H is not convex in them."""
+        bend, free = here.back.bend, self.descent.total(self.nodes.lower < self.nodes.upper) > 0
+        not_convex = (bend <= 0).all(axis=0) | (bend < 0).any(axis=0)
+        return not_convex & free & (self.model.numbers.hold == 0)
+
+    def _sharpen(self, here: Iterate, jumpy: Array) -> Iterate:
+        """The policy with these controls' switches made sharp and timed, unless that costs more."""
         switches, values = sharpen(self.nodes, here.values, np.flatnonzero(jumpy))
         descent = Descent(self.passes, switches)
         first = descent.visit(values)
