@@ -18,7 +18,7 @@ from epiopt.problem import Problem
 from epiopt.simulation.dynamics import Undefined
 from epiopt.simulation.trajectory import sketch
 from epiopt.solving.search import Found, Settings
-from epiopt.studies.runs import Score, optimum, outcomes_of
+from epiopt.studies.runs import Score, at_own_weights, optimum, outcomes_of
 
 LONG_STEP = 0.1  # of a parameter
 LEAP = 0.15  # the mean change in a control, as a share of its range, that suggests another valley
@@ -34,6 +34,7 @@ class Point(NamedTuple):
     objective: float | None = None
     outcomes: Mapping[str, float] = {}
     score: Score = Score()
+    trade: tuple[float, float] | None = None  # cost and burden at the problem's own weights
     curves: Array | None = None  # t and the controls, if this point's policy is to be drawn
 
 
@@ -67,6 +68,7 @@ def solve_chain(shared: tuple[Problem, Settings], links: list[Link]) -> Iterator
 class _Chain:
     def __init__(self, problem: Problem, settings: Settings, links: list[Link]) -> None:
         self.problem, self.settings, self.links = problem, settings, links
+        self.own = problem.model
         self.scores = [link.known or Score() for link in links]
 
     def model(self, position: int) -> Model:
@@ -114,6 +116,7 @@ class _Chain:
             trajectory.objective,
             outcomes_of(found.model, trajectory),
             score,
+            at_own_weights(found.model, trajectory, self.own) if score.verified else None,
             _curves(found) if link.drawn and score.verified else None,
         )
 

@@ -75,11 +75,11 @@ def derivatives(found: Found) -> Derivatives:
     with np.errstate(all="ignore"):
         lagrangian = _Lagrangian(found)
         slopes, sizes = lagrangian.gradient(model)
-        above, below = (lagrangian.gradient(_nudged(model, side))[0] for side in (1, -1))
-    smooth = np.abs(above - below) <= 1e-4 * (sizes + np.abs(above) + np.abs(below))
-    # At a parameter of zero the slope may itself be zero, and then it is all nudge.
-    smooth |= np.abs(above - below) <= 1e-7 * found.verdict.size / _scales(model)
-    reasons = dict.fromkeys(np.flatnonzero(~(smooth & np.isfinite(slopes))).tolist(), KINK)
+        far, near = (_change(lagrangian, slopes, nudge) for nudge in (NUDGE, NUDGE / 10))
+    # At a corner the slope changes as much for a smaller nudge, and by more than rounding.
+    rounding = 1e-6 * (sizes + np.abs(slopes)) + 1e-9 * found.verdict.size / _scales(model)
+    corner = (near > far / 2) & (near > rounding)
+    reasons = dict.fromkeys(np.flatnonzero(corner | ~np.isfinite(slopes)).tolist(), KINK)
     reasons |= lagrangian.reasons
     slopes[list(reasons)] = np.nan
     return Derivatives(model.sign * slopes + 0.0, reasons)
@@ -89,11 +89,15 @@ def _scales(model: Model) -> Array:
     return np.where(model.values == 0, 1.0, np.abs(model.values))
 
 
-def _nudged(model: Model, side: int) -> Model:
-    """Every parameter moved a little, and each by a different share so that no tie survives."""
-    shares = 1 + np.arange(1, len(model.values) + 1) * 0.618034 % 1
-    moved = model.values + side * NUDGE * shares * _scales(model)
-    return model.with_values({k: x for k, x in enumerate(moved) if k not in model.derived})
+def _change(lagrangian: "_Lagrangian", slopes: Array, nudge: float) -> Array:
+    """How far the slopes move when all parameters do, each by its own share so that ties break."""
+    model = lagrangian.model
+    steps = nudge * _scales(model) * (1 + np.arange(1, len(slopes) + 1) * 0.618034 % 1)
+    changes = []
+    for moved in (model.values + steps, model.values - steps):
+        nudged = model.with_values({k: x for k, x in enumerate(moved) if k not in model.derived})
+        changes.append(np.abs(lagrangian.gradient(nudged)[0] - slopes))
+    return np.fmax(*changes)  # one side may be undefined
 
 
 def _without_zeros(along: Extremal) -> Extremal:

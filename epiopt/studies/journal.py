@@ -51,8 +51,8 @@ class Journal:
             differing = ["format"]
         if differing:
             raise InputError(
-                f"{self.folder} holds a scan with a different {differing[0]}, and this one cannot "
-                f"resume it. Choose another folder, or delete {self.log} to start again."
+                f"{self.folder} holds a scan with a different {differing[0]}, and cannot be "
+                f"resumed. Choose another folder, or delete {self.log} to start again."
             )
         for line in rest.splitlines():
             try:

@@ -1,10 +1,15 @@
 """What every study does with one solve: honour Ctrl-C, score it, and read its cost and burden."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from epiopt.model import Model
+from epiopt.numerics import Array, Pointwise, column, depends
 from epiopt.policy import Policy
-from epiopt.simulation.trajectory import Trajectory
+from epiopt.simulation.dynamics import dynamics_of
+from epiopt.simulation.trajectory import Trajectory, three_points
 from epiopt.solving.search import Found, Settings, optimise
 
 
@@ -38,6 +43,35 @@ def outcomes_of(model: Model, trajectory: Trajectory) -> dict[str, float]:
     outcomes = {"cost": 0.0, **trajectory.outcomes}
     remainder = model.sign * (trajectory.objective or 0.0) - outcomes["cost"]
     return {"cost": outcomes["cost"], "burden": remainder, **outcomes}
+
+
+def at_own_weights(model: Model, trajectory: Trajectory, own: Model) -> tuple[float, float]:
+    """A run's cost and burden, with each weight put back to its value in the `own` model.
+
+    A weight is a parameter that does not shape the run. While one varies, so does the unit of cost.
+    """
+
+    def build() -> tuple[Array, Pointwise]:
+        shaping = depends(column([model.rhs, *model.settings.values()]), model.p)
+        bodies = column(aggregate.body for aggregate in dynamics.aggregates)
+        return shaping, Pointwise(model.inputs, [bodies])
+
+    dynamics = dynamics_of(model)
+    shaping, bodies = model.cached("weights", build)
+    weights = dict(zip(own.parameters, own.values, strict=True))
+    values = np.where(shaping, model.values, [*map(weights.get, model.parameters, model.values)])
+    if (values != model.values).any() and dynamics.aggregates:
+        curves = bodies(
+            *three_points(trajectory.policy, trajectory.states, trajectory.middles), values
+        )[0]
+        simpson = np.outer(np.diff(trajectory.times), [1 / 6, 4 / 6, 1 / 6]).ravel()
+        kinds = {"integral": simpson @ curves, "final": curves[-1], "peak": curves.max(axis=0)}
+        totals = [kinds[aggregate.kind][k] for k, aggregate in enumerate(dynamics.aggregates)]
+        figures, _, objective, _ = (v[0].tolist() for v in dynamics.functionals([totals], values))
+        named = dict(zip(model.outcomes, figures, strict=True))
+        trajectory = replace(trajectory, objective=objective[0], outcomes=named)
+    outcomes = outcomes_of(model, trajectory)
+    return outcomes["cost"], outcomes["burden"]
 
 
 def outcome_notes(model: Model) -> list[str]:

@@ -96,6 +96,13 @@ class Scan(Result):
                 values[point.number] = [point.objective, *map(point.outcomes.get, outcomes)]
         return dict(zip(["objective", *_apart(outcomes, (), "outcome")], values.T, strict=True))
 
+    def trade_off(self) -> Array:
+        """Cost and burden at every point, at the problem's own weights; NaN unless verified."""
+        values = np.full((len(self.design), 2), np.nan)
+        for point in self.points:
+            values[point.number] = point.trade or np.nan
+        return values
+
     @cached_property
     def indices(self) -> dict[str, dict[str, dict[str, float | None]]]:
         """For a sample: by output and parameter, the PRCC or Sobol's indices."""
@@ -173,6 +180,9 @@ class Scan(Result):
     def tables(self) -> dict[str, Table]:
         model = self.problem.model
         tables = {"rows": rows_table(model, self.design, self.points), **self.local.tables()}
+        trades = np.column_stack([self.design.points, self.trade_off()])
+        columns = [*_apart(self.design.ranges, ("cost", "burden"), "parameter"), "cost", "burden"]
+        tables["trade-off"] = Table(columns, trades.tolist())
         if self.design.sampler:
             tables["indices"] = self._indices_table()
             if bands := self.bands():

@@ -126,7 +126,7 @@ def _edges(centres: Array, scale: str) -> Array:
 
 def _trade_off(scan: "Scan") -> Figure:
     figure, (panel,) = panels(1, scan.problem.title)
-    cost, burden, first = scan.outputs["cost"], scan.outputs["burden"], _varied(scan)[0]
+    (cost, burden), first = scan.trade_off().T, _varied(scan)[0]
     if not scan.design.sampler:
         for line in _lines(scan):
             panel.plot(cost[line], burden[line], color="#BBBBBB", linewidth=1, zorder=1)
@@ -134,9 +134,14 @@ def _trade_off(scan: "Scan") -> Figure:
     panel.scatter(cost, burden, 18, shades, zorder=2)
     order = np.lexsort([burden, cost])
     efficient = order[burden[order] < np.fmin.accumulate(np.r_[np.inf, burden[order]])[:-1]]
-    ring = {"edgecolors": "black", "linewidths": 0.5, "label": "none has less of both"}
+    ring = {
+        "edgecolors": "black",
+        "linewidths": 0.5,
+        "label": "Pareto-efficient: no other point has less of both",
+    }
     panel.scatter(cost[efficient], burden[efficient], 44, "none", zorder=1.5, **ring)  # type: ignore[arg-type]
-    panel.set(xlabel="cost", ylabel="burden")
+    panel.set(xlabel="cost, at the problem's own weights", ylabel="burden")
+    panel.ticklabel_format(axis="x", useOffset=False)
     figure.legend(loc="outside lower center", frameon=False, fontsize=9)
     short_numbers(panel)
     return figure

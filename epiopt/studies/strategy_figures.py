@@ -34,7 +34,7 @@ def plane(ranking: "CostEffectiveness", title: str, effect: str) -> Figure:
             panel.scatter(*np.array(points).T, marker=marker, color=shade, label=label, zorder=3)
     for best in (option for option in frontier if option.name == ranking.best):
         label = f"best buy at {number(float(ranking.willingness_to_pay or 0), 4)} a unit"
-        panel.scatter(best.effect, best.cost, 200, "none", edgecolors="black", label=label)
+        panel.scatter(best.effect, best.cost, 120, "none", edgecolors="black", label=label)
     panel.set(xlabel=effect, ylabel="cost")
     panel.margins(0.1)
     short_numbers(panel)
@@ -45,18 +45,19 @@ def plane(ranking: "CostEffectiveness", title: str, effect: str) -> Figure:
 
 
 def _number(panel: Axes, key: Axes, options: list["Option"]) -> None:
+    """Put each number on the side of its point that has the most room."""
     spans = np.ptp([panel.get_xlim(), panel.get_ylim()], axis=1)
-    crowds: dict[tuple[float, float], list[str]] = {}
+    taken = [np.array([option.effect, option.cost]) / spans for option in options]
+    angles = np.radians([135, 90, 180, 315, 0, 270, 45, 225])
+    sides = 0.035 * np.column_stack([np.cos(angles), np.sin(angles)])
     lines = []
-    for k, option in enumerate(options[:MAX_LABELS], 1):
-        here = (option.effect, option.cost)
-        near = (at for at in crowds if (np.abs(np.subtract(at, here)) < 0.04 * spans).all())
-        crowds.setdefault(next(near, here), []).append(str(k))
+    for k, option in enumerate(options[:MAX_LABELS]):
+        room = np.linalg.norm((taken[k] + sides)[:, None] - taken, axis=2).min(axis=1)
+        taken.append(taken[k] + sides[np.minimum(room, 0.034).argmax()])
+        x, y = taken[-1] * spans
+        panel.text(x, y, str(k + 1), ha="center", va="center", fontsize=8)
         ratio = f" (ICER {number(option.icer, 4)})" if option.icer is not None else ""
-        lines.append(literal(f"{k}. {option.name}{ratio}", 42))
-    for at, numbers in crowds.items():
-        text = literal(", ".join(numbers), 16)
-        panel.annotate(text, at, (-7, 7), textcoords="offset points", ha="right", fontsize=8)
+        lines.append(literal(f"{k + 1}. {option.name}{ratio}", 42))
     if len(options) > MAX_LABELS:
         lines.append(f"and {len(options) - MAX_LABELS} more")
     key.axis("off")
