@@ -17,7 +17,7 @@ from epiopt.policy import Policy, departures
 from epiopt.problem import Problem
 from epiopt.simulation.dynamics import Undefined
 from epiopt.simulation.plans import as_policy
-from epiopt.simulation.trajectory import Trajectory, run, three_points
+from epiopt.simulation.trajectory import Trajectory, run
 from epiopt.solving.search import Settings
 from epiopt.solving.verification import missed
 from epiopt.studies.runs import Score, optimum, outcomes_of
@@ -138,6 +138,7 @@ def evaluate(shared: tuple[Problem, Settings], entry: Entry) -> Iterator[Strateg
             message = " ".join(faults)
             # Only a policy that the optimiser could have chosen says anything about the optimum.
             score = Score(not faults, model.sign * (trajectory.objective or 0.0))
+        peak = _most_infected(model, trajectory)
     except Undefined as error:
         yield Strategy(entry.name, entry.controls, "failed", message=str(error))
         return
@@ -152,7 +153,7 @@ def evaluate(shared: tuple[Problem, Settings], entry: Entry) -> Iterator[Strateg
         trajectory.objective,
         outcomes["cost"],
         outcomes["burden"],
-        peak=outcomes.get("peak", _most_infected(model, trajectory)),
+        peak=peak,
         message=message,
         outcomes=outcomes,
         policy=trajectory.policy,
@@ -163,10 +164,12 @@ def evaluate(shared: tuple[Problem, Settings], entry: Entry) -> Iterator[Strateg
 
 
 def _most_infected(model: Model, trajectory: Trajectory) -> float | None:
-    """The highest total of the infected compartments, from a parabola on every segment."""
+    """The highest total of the infected compartments, looked for closely between the rows."""
     if not model.infected:
         return None
-    states = three_points(trajectory.policy, trajectory.states, trajectory.middles)[1]
-    totals = states[:, list(model.infected)].sum(axis=1).reshape(-1, 3)
-    parabolas = np.polyfit([0, 0.5, 1], totals.T, 2)
-    return float((np.vander(np.linspace(0, 1, 65), 3) @ parabolas).max())
+    infected, times = list(model.infected), trajectory.times
+    rows, middles = (x[:, infected].sum(axis=1) for x in (trajectory.states, trajectory.middles))
+    highest = int(np.max([rows[:-1], middles, rows[1:]], axis=0).argmax())
+    around = np.linspace(times[max(highest - 1, 0)], times[min(highest + 3, len(times) - 1)], 129)
+    closer = run(model, trajectory.policy.with_rows(around))
+    return float(np.vstack([closer.states, closer.middles])[:, infected].sum(axis=1).max())
