@@ -20,7 +20,7 @@ from epiopt.collocation.mesh import Edge
 from epiopt.collocation.scheme import NODES, STAGES, WEIGHTS
 from epiopt.collocation.task import Iterate, Task
 from epiopt.collocation.transcription import ROUGHNESS, Transcription
-from epiopt.numerics import Array
+from epiopt.numerics import Array, call
 
 
 def missing() -> str | None:
@@ -158,8 +158,9 @@ class Discretised:
             range(len(end)), rule=lambda _, k: (0 if program.end.equal[k] else None, end[k][0], 0)
         )
         # Pyomo's Integral is the trapezoidal rule, which would waste the order of the scheme.
-        m.cost = pyo.Expression(expr=pyo.quicksum(self.weights * lengths * running) + terminal[0])
-        m.objective = pyo.Objective(expr=(m.cost + self._roughness()) / self.unit)
+        cost = pyo.quicksum(self.weights * lengths * running) + terminal[0]
+        m.roughness = pyo.Expression(expr=self._roughness())
+        m.objective = pyo.Objective(expr=(cost + m.roughness) / self.unit)
 
     def _roughness(self) -> Any:
         scales, (node, control, weights) = self.task.scales, self.point.mesh.roughness()
@@ -183,15 +184,14 @@ class Discretised:
             (by_node(m.dx_disc_eq, len(scales.states)), start.costates, per_state),
         ]
 
-    def iterate(self, costates: Array, masses: Array, prices: Array) -> Iterate:
-        """The model's present values, with these multipliers."""
+    def iterate(self, objective: float, costates: Array, masses: Array, prices: Array) -> Iterate:
+        """The model's present values, with this value of its Objective and these multipliers."""
         import pyomo.environ as pyo
 
         m, start, value = self.m, self.point, np.vectorize(pyo.value, otypes=[float])
         states = np.array([[m.x[k, s].value for k in m.state] for s in self.nodes])
         edges, timing = value(self.edges), start.mesh.timing(self.task.model)
         edges[start.mesh.kinds == Edge.MOVING] = value(self.moving).clip(*timing[2:])
-        objective = pyo.value(m.cost, exception=False)
         return Iterate(
             mesh=replace(start.mesh, edges=edges),
             states=np.vstack([start.states[0], states * self.task.scales.states]),
@@ -200,7 +200,7 @@ class Discretised:
             costates=costates,
             masses=masses,
             prices=prices,
-            objective=float(objective) if isinstance(objective, int | float) else np.nan,
+            objective=objective * self.unit - pyo.value(m.roughness),
         )
 
 
@@ -228,7 +228,10 @@ class Imported:
         for variable, value in zip(self.variables, w.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         prices = [np.r_[multipliers, 0][at] * unit for at, unit in self.kinds[:3]]
-        return replace(self.source.iterate(*prices), failure=failure, iterations=iterations)
+        objective = float(call(self.functions["nlp"], w, None)[0][0])
+        return replace(
+            self.source.iterate(objective, *prices), failure=failure, iterations=iterations
+        )
 
 
 def _through_nl(m: Any) -> tuple[ca.NlpBuilder, list[Any], list[Any]]:

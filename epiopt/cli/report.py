@@ -1,0 +1,22 @@
+import argparse
+from typing import Any
+
+import epiopt
+from epiopt.cli.options import add_accuracy, add_problem, load_problem
+from epiopt.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem(parser)
+    parser.add_argument("--strategy", action="append", metavar="NAME=U1,U2", help="as for compare")
+    parser.add_argument("--policy", action="append", metavar="CSV", help="as for compare")
+    parser.add_argument("--willingness-to-pay", type=float, metavar="AMOUNT", help="as for compare")
+    add_accuracy(parser)
+
+
+def run(options: argparse.Namespace) -> Any:
+    problem = load_problem(options)
+    if options.out is None:
+        raise InputError("report needs a folder for report.html and its tables. Add --out DIR.")
+    choices = options.strategy, options.policy, options.willingness_to_pay
+    return epiopt.report(problem, *choices, tol=options.tol, time_limit=options.time_limit)

@@ -1,0 +1,182 @@
+"""Everything that a report tells, computed within a bounded time."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from epiopt.analysis import analyze
+from epiopt.errors import EpioptError
+from epiopt.problem import Problem
+from epiopt.program import Clock, program_of
+from epiopt.reporting.weights import Variation, cost_weights, varied
+from epiopt.simulation.result import Simulation, simulate
+from epiopt.solving.crosscheck import Crosscheck, compare_methods
+from epiopt.solving.search import Found, Settings, optimise
+from epiopt.solving.solution import Solution
+from epiopt.solving.solve import solution_of
+from epiopt.studies.comparison import Comparison, compare
+from epiopt.studies.local import Sensitivity, local_sensitivity
+from epiopt.studies.runs import optimum
+from epiopt.studies.strategies import MAX_CONTROLS
+
+BUDGET = 25.0  # seconds of computing for each supporting part, judged from the main solve's
+PYOMO_COST = 6  # times that of a solve with the default backend
+MAX_FOR_PYOMO = 40  # states; building a larger model cannot be cut short
+MAX_FOR_R0 = 300  # compartments
+OPTIMUM = "all controls"
+
+
+@dataclass
+class Findings:
+    """A part that is None has its reason in `omitted`, under the heading that it would have."""
+
+    problem: Problem
+    solution: Solution | None = None
+    simulation: Simulation | None = None  # of a model with nothing to optimise
+    comparison: Comparison | None = None
+    sensitivity: Sensitivity | None = None
+    variations: list[Variation] = field(default_factory=list)
+    crosscheck: Crosscheck | None = None
+    r0: float | None = None
+    omitted: dict[str, str] = field(default_factory=dict)
+    interrupted: bool = False
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(w for main in (self.solution, self.simulation) if main for w in main.warnings)
+
+    @property
+    def disputed(self) -> bool:
+        """Whether the cross-check found a fault, as against merely not finishing."""
+        methods = self.crosscheck.methods.values() if self.crosscheck else ()
+        return any(method["agrees"] is False for method in methods)
+
+
+def gather(problem: Problem, settings: Settings, choices: dict[str, Any]) -> Findings:
+    """`choices` are the user's arguments for `compare`."""
+    findings, model = Findings(problem), problem.model
+    if model.objective is None or not (model.controls or model.free_horizon):
+        findings.simulation = simulate(problem)
+    else:
+        _Study(findings, settings).run(choices)
+    if model.infected and len(model.compartments) <= MAX_FOR_R0 and not findings.interrupted:
+        _attempt(findings, "model", lambda: setattr(findings, "r0", analyze(problem).R0))
+    return findings
+
+
+def _attempt(findings: Findings, part: str, work: Callable[[], None]) -> None:
+    try:
+        if findings.interrupted:
+            raise KeyboardInterrupt
+        work()
+    except KeyboardInterrupt:
+        findings.interrupted, findings.omitted[part] = True, "The run was interrupted before this."
+    except EpioptError as error:
+        findings.omitted[part] = f"This could not be computed: {error}"
+
+
+class _Study:
+    def __init__(self, findings: Findings, settings: Settings) -> None:
+        self.findings, self.problem, self.model = findings, findings.problem, findings.problem.model
+        started, clock = time.process_time(), Clock(settings.time_limit)
+        self._adopt(optimise(self.model, settings, clock=clock), settings, clock.elapsed)
+        self.affordable = BUDGET / max(time.process_time() - started, 1e-3)  # solves
+        limit = max(BUDGET, 2 * clock.elapsed)
+        self.settings = settings if settings.time_limit else replace(settings, time_limit=limit)
+        findings.interrupted = self.found.interrupted
+
+    def _adopt(self, found: Found, settings: Settings, seconds: float) -> None:
+        self.found = found
+        self.solution = self.findings.solution = solution_of(self.problem, found, settings, seconds)
+
+    def run(self, choices: dict[str, Any]) -> None:
+        parts = {
+            "strategies": lambda: self._strategies(**choices),
+            "policy": self._holding,
+            "sensitivity": self._sensitivity,
+            "crosscheck": self._crosscheck,
+        }
+        for name, work in parts.items():
+            if self.solution.ok or self.findings.interrupted:
+                _attempt(self.findings, name, work)
+            elif name != "policy":
+                self.findings.omitted[name] = "This is left out, as there is no verified optimum."
+
+    def _strategies(self, strategies: Any, policies: Any, willingness_to_pay: Any) -> None:
+        names, limit = self.model.controls.declared, self.settings.time_limit
+        if not names:
+            self.findings.omitted["strategies"] = "There are no controls to compare."
+            return
+        if strategies is None and (
+            len(names) > MAX_CONTROLS or 2 ** len(names) - 1 > self.affordable
+        ):
+            alone = names if 1 < len(names) <= self.affordable else []
+            strategies, policies = alone, _with(policies, OPTIMUM, self.solution)
+            if len(names) > 1:
+                self.findings.omitted["strategies"] = (
+                    "Optimising every combination would take too long, so "
+                    f"{'each control alone' if alone else 'none but the whole set'} is compared."
+                )
+        found = compare(
+            self.problem,
+            strategies,
+            policies,
+            willingness_to_pay,
+            tol=self.settings.tol,
+            time_limit=limit,
+        )
+        self.findings.comparison, self.findings.interrupted = found, found.interrupted
+        self._try_to_better(found)
+
+    def _try_to_better(self, comparison: Comparison) -> None:
+        """A strategy that beats the optimum shows it to be only a local one."""
+        sign, margin = self.model.sign, max(1e-4, 10 * self.settings.tol) * self.found.verdict.size
+        feasible = (s for s in comparison.strategies if s.feasible and s.objective is not None)
+        best = min(feasible, key=lambda s: sign * (s.objective or 0.0), default=None)
+        if best and sign * ((best.objective or 0.0) - self.solution.objective) < -margin:
+            found = optimise(self.model, self.settings, best.policy)
+            self._adopt(found, self.settings, self.solution.seconds)
+
+    def _holding(self) -> None:
+        if self.model.numbers.hold.any() and self.affordable >= 1:
+            policy = self.found.verdict.candidate.policy
+            free = optimum(replace(self.model, continuous=True), self.settings, policy)
+            if free.status == "verified":
+                objective = free.verdict.trajectory.objective
+                self.solution = replace(self.solution, objective_continuous=objective)
+                self.findings.solution = self.solution
+
+    def _sensitivity(self) -> None:
+        findings = self.findings
+        # Refining the optimum for the derivatives' sake is a solve of its own.
+        quick = replace(self.settings, time_limit=BUDGET / 3 if self.affordable >= 3 else 0)
+        findings.sensitivity = local_sensitivity(self.problem, self.found, quick)
+        clock = Clock(BUDGET)
+        for name, rows in cost_weights(self.model, findings.sensitivity).items():
+            if clock.expired or self.affordable < 4:
+                findings.omitted["sensitivity"] = (
+                    "Solving again with other values of each cost weight would take too long."
+                )
+                return
+            findings.variations += varied(self.found, name, rows, self.settings)
+
+    def _crosscheck(self) -> None:
+        findings, found, settings = self.findings, self.found, self.settings
+        if self.affordable < 1:
+            findings.omitted["crosscheck"] = "The other methods would take too long on this model."
+            return
+        if found.best.method != "collocation":
+            found = optimum(self.model, replace(settings, method="collocation"))
+        large = program_of(self.model).x.numel() > MAX_FOR_PYOMO
+        slow = {"pyomo": large or self.affordable < PYOMO_COST, "cyipopt": found is not self.found}
+        left_out = {name: "It would take too long on this model." for name in slow if slow[name]}
+        # A policy that collocation did not find must be held to the comparison too.
+        given = None if found is self.found else self.solution.policy
+        findings.crosscheck = compare_methods(self.problem, found, settings, None, given, left_out)
+
+
+def _with(policies: Any, name: str, solution: Solution) -> dict[str, Any]:
+    from epiopt.studies.strategies import _plans
+
+    return {name: solution, **dict(_plans(policies))}

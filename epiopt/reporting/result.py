@@ -1,0 +1,103 @@
+"""`report`: solve, compare, test the weights and cross-check, for one page."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from epiopt.display.result import Result
+from epiopt.display.tables import Block, Table
+from epiopt.files import StrPath, make_folder, write_atomic
+from epiopt.problem import Problem, load
+from epiopt.reporting import contents
+from epiopt.reporting.findings import Findings, gather
+from epiopt.reporting.page import page
+from epiopt.reporting.wording import advice
+from epiopt.solving.search import Settings
+from epiopt.studies.economics import check_willingness
+from epiopt.studies.strategies import Strategies, entries
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report(Result):
+    problem: Problem
+    _findings: Findings
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        """False if the optimum is not verified, the methods disagree, or the run was cut short."""
+        findings = self._findings
+        verified = findings.solution is None or findings.solution.ok
+        return verified and not (findings.disputed or findings.interrupted)
+
+    @cached_property
+    def html(self) -> str:
+        """The whole page."""
+        return page(self._findings)
+
+    def to_dict(self) -> dict[str, Any]:
+        findings, solution = self._findings, self._findings.solution
+        return {
+            "status": solution.status if solution else "simulated",
+            "objective": solution and solution.objective,
+            "agree": findings.crosscheck and findings.crosscheck.agree,
+            "recommendation": advice(findings).sentences,
+            "omitted": findings.omitted,
+            "warnings": list(self.warnings),
+        }
+
+    def summary(self) -> list[Block]:
+        told = advice(self._findings)
+        actions = (f"- {action}" for action in told.actions)
+        omitted = (f"Note on {part}: {why}" for part, why in self._findings.omitted.items())
+        return [
+            f"{self.problem.title}\n{told.heading}",
+            "\n".join([told.lead, *actions]),
+            "\n".join(told.remarks),
+            "\n".join(omitted),
+        ]
+
+    def tables(self) -> dict[str, Table]:
+        return contents.tables(self._findings)
+
+    def figures(self) -> dict[str, "Figure"]:
+        return contents.figures(self._findings)
+
+    def save(self, folder: StrPath) -> Path:
+        """Write `report.html`, which holds its own figures, and the tables as CSV."""
+        target = make_folder(folder)
+        for name, table in self.tables().items():
+            write_atomic(target / f"{name}.csv", table.csv())
+        write_atomic(target / "report.html", self.html)
+        return target
+
+
+def report(
+    problem: Problem | StrPath,
+    strategies: Strategies | None = None,
+    policies: Any = None,
+    willingness_to_pay: float | None = None,
+    *,
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+) -> Report:
+    """The recommendation and the evidence for it. `save(folder)` writes the page.
+
+    The arguments are those of `compare`. `time_limit` is for each solve.
+    """
+    problem, settings = load(problem), Settings(tol, time_limit)
+    # A mistake in these is bad input, to be told before the work and not as a gap in the page.
+    check_willingness(willingness_to_pay)
+    if strategies is not None or policies is not None:
+        entries(problem, strategies or [], policies)
+    choices = {
+        "strategies": strategies,
+        "policies": policies,
+        "willingness_to_pay": willingness_to_pay,
+    }
+    findings = gather(problem, settings, choices)
+    return Report(problem, findings, findings.warnings)
