@@ -62,6 +62,6 @@ def depends(expressions: ca.SX, symbols: ca.SX) -> Array:
 
 def has_corner(expressions: ca.SX) -> bool:
     """Whether any of the expressions takes a `min` or a `max`."""
-    function = ca.Function("corners", ca.symvar(expressions), [expressions])
+    function = ca.Function("corners", [column(ca.symvar(expressions))], [expressions])
     steps = range(function.n_instructions())
     return any(function.instruction_id(k) in (ca.OP_FMIN, ca.OP_FMAX) for k in steps)

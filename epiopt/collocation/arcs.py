@@ -30,13 +30,17 @@ def _forms(curves: Curves) -> tuple[Array, Array]:
     return np.where(curves.mesh.forms == Form.CONSTANT, forms, curves.mesh.forms), shares
 
 
-def blurred(curves: Curves) -> Array:
-    """The intervals beside a change of arc that are too long to show what kind of change it is."""
+def blurred(curves: Curves, gaps: Array) -> Array:
+    """The intervals that are too long to show a change of arc beside them, or that hide one.
+
+    `gaps` is what following its law inside an interval would gain each control, for what matters.
+    """
     mesh, (forms, _) = curves.mesh, _forms(curves)
-    constant = mesh.forms == Form.CONSTANT
-    changes = (forms[1:] != forms[:-1]) & constant[1:] & constant[:-1]
-    beside = np.r_[changes.any(axis=1), False] | np.r_[False, changes.any(axis=1)]
-    return beside & (mesh.lengths > FINE * mesh.edges[-1])
+    constant, share = mesh.forms == Form.CONSTANT, mesh.lengths / mesh.edges[-1]
+    changes = ((forms[1:] != forms[:-1]) & constant[1:] & constant[:-1]).any(axis=1)
+    beside = np.r_[changes, False] | np.r_[False, changes]
+    hiding = (constant & (forms >= Form.LOWER) & (gaps > 0.3)).any(axis=1)
+    return (beside & (share > FINE)) | (hiding & (share > 1e-2 * FINE))
 
 
 class _Arc(NamedTuple):

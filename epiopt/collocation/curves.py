@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from epiopt.collocation import scheme
+from epiopt.collocation.limits import within_limits
 from epiopt.collocation.mesh import Form
 from epiopt.collocation.scheme import STAGES
 from epiopt.collocation.task import Iterate, Task
@@ -13,6 +14,7 @@ from epiopt.numerics import Array, Pointwise, diagonal
 from epiopt.policy import Policy, bounds, distinct, subdivide
 from epiopt.program import Candidate, Multipliers, Program
 
+MAX_ROWS = 5000
 _SAMPLES = np.linspace(0, 1, 17)
 
 
@@ -26,18 +28,6 @@ def _conditions(program: Program) -> Pointwise:
     bend, slope = ca.hessian(density, program.u)
     inputs = [*program.inputs[:-1], costate, prices, program.p]
     return Pointwise(inputs, [slope, diagonal(bend)])
-
-
-def _mixed_rows(program: Program) -> tuple[Array, Array, Pointwise]:
-    """The path rows that involve controls; where their slopes are not zero; both as a function."""
-    rows = np.flatnonzero(program.mixed)
-    values = program.path.values[rows.tolist()]
-    slopes = ca.jacobian(values, program.u)
-    return (
-        rows,
-        np.array(slopes.sparsity().get_triplet(), int),
-        Pointwise(program.inputs, [values, slopes.nz[:]]),
-    )
 
 
 class Curves:
@@ -157,31 +147,44 @@ class Curves:
         span = self.task.scales.controls
         return np.abs(self.point.controls).max(axis=0).clip(1e-6 * span, span)
 
-    def _rows(self) -> Array:
-        """Times close enough for straight lines to follow the controls, with every kink."""
-        mesh, constrained = self.mesh, self.active.any(axis=1)[:, None]
-        samples = scheme.basis(_SAMPLES[::4]) @ self.control_pieces
-        samples = samples.clip(self.lower[:, None], self.upper[:, None])
-        off_line = 2 * np.abs(np.diff(samples, 2, axis=1)).max(axis=1)
-        here = np.abs(samples).max(axis=1).clip(0.05 * self.sizes, self.sizes)
-        allowed = self.task.tol**0.5 * np.where(constrained, 0.04 * here, 0.3 * self.sizes)
-        parts = np.sqrt((off_line / allowed).max(axis=1, initial=0)).clip(1, 24)
+    def _rows(self) -> tuple[Array, Array, list[Array]]:
+        """Times close enough for straight lines to follow the controls, with every kink.
+
+        With them come each segment's interval, and its controls at start, middle and end.
+        """
+        mesh = self.mesh
         nodes = scheme.node_times(mesh.edges)[self.binding.any(axis=1)]
-        rows = distinct(np.r_[subdivide(mesh.edges, parts), self.kinks[0], nodes], mesh.edges[-1])
-        _, share = scheme.locate(mesh.edges, rows)
-        return np.union1d(mesh.edges, rows[(share > 1e-6) & (share < 1 - 1e-6)])
+        rows = np.r_[mesh.middles[(mesh.forms <= Form.SMOOTH).any(axis=1)], self.kinks[0], nodes]
+        for passes_left in reversed(range(5 if self.task.program.mixed.any() else 2)):
+            rows = distinct(rows, mesh.edges[-1])
+            _, share = scheme.locate(mesh.edges, rows)
+            rows = np.union1d(mesh.edges, rows[(share > 1e-6) & (share < 1 - 1e-6)])
+            interval, _ = scheme.locate(mesh.edges, (rows[:-1] + rows[1:]) / 2)
+            times = rows[:-1] + np.diff(rows) * np.array([[0], [0.5], [1]])
+            where = (
+                np.tile(interval, 3),
+                ((times - mesh.edges[interval]) / mesh.lengths[interval]).ravel(),
+            )
+            starts, middles, ends = values = np.split(
+                within_limits(self, *where, self.controls(*where)), 3
+            )
+            # Under a limit, a straight line's error counts in full, and not just its square.
+            here = np.abs(middles).clip(0.2 * self.sizes, self.sizes)
+            allowed = np.where(
+                self.active.any(axis=1)[interval, None], 0.04 * here, 0.25 * self.sizes
+            )
+            off_line = np.abs(middles - (starts + ends) / 2) / (allowed * self.task.tol**0.5)
+            parts = np.sqrt(np.nan_to_num(off_line).max(axis=1, initial=0)).clip(1, 12)
+            if parts.max() < 1.1 or not passes_left or len(rows) > MAX_ROWS:
+                break
+            rows = subdivide(rows, np.where(parts < 1.1, 1, parts))
+        return rows, interval, values
 
     @cached_property
     def segments(self) -> tuple[Array, Array, Array]:
         """The policy's rows, and the controls at both ends of each segment between them."""
-        mesh, rows = self.mesh, self._rows()
-        interval, _ = scheme.locate(mesh.edges, (rows[:-1] + rows[1:]) / 2)
+        mesh, (rows, interval, (starts, middles, ends)) = self.mesh, self._rows()
         lengths = np.diff(rows)[:, None]
-        shares = (
-            rows[:-1, None] + lengths * [0, 0.5, 1] - mesh.edges[interval, None]
-        ) / mesh.lengths[interval, None]
-        where = np.tile(interval, 3), shares.T.ravel()
-        starts, middles, ends = np.split(self._projected(*where, self.controls(*where)), 3)
         lower, upper = self.lower[interval], self.upper[interval]
         curved = mesh.forms[interval] <= Form.SMOOTH
         joined = np.abs(starts[1:] - ends[:-1]) <= curved[1:] * curved[:-1] * 1e-5 * self.sizes
@@ -200,48 +203,6 @@ class Curves:
         starts, ends = np.where(curved, moved, values).clip(lower, upper)
         starts[1:] = np.where(joined, ends[:-1].clip(lower[1:], upper[1:]), starts[1:])
         return rows, starts, ends
-
-    def _projected(self, interval: Array, share: Array, controls: Array) -> Array:
-        """Controls moved back onto the limits that involve them, such as doses per day.
-
-        Such a limit holds at the nodes; without this, it would be passed between them wherever
-        one control hands over to another.
-        """
-        if not len(self.task.program.path):
-            return controls
-        rows, (row_of, control_of), function = self.task.cached("mixed rows", _mixed_rows)
-        mesh, span = self.mesh, self.task.scales.controls
-        times = mesh.edges[interval] + share.clip(1e-9, 1) * mesh.lengths[interval]
-        states = scheme.evaluate(self.point.state_pieces, interval, scheme.basis(share))
-        lower, upper = self.lower[interval], self.upper[interval]
-        tight = (
-            self.binding.reshape(len(mesh), STAGES, -1).all(axis=1) | self.task.program.path.equal
-        )
-        curved = mesh.forms[interval] <= Form.SMOOTH
-        for _ in range(4 if len(rows) else 0):
-            values, slopes = function(
-                times, states, controls, self.peaks(len(times)), self.task.model.values
-            )
-            excess = np.where(tight[interval][:, rows], values, values.clip(0))
-            inside = (controls > lower) & (controls < upper)
-            step = np.zeros_like(controls)
-            for row in np.flatnonzero(excess.any(axis=0)):
-                own, slope = control_of[row_of == row], slopes[:, row_of == row]
-                pull = excess[:, row, None] * slope
-                room = np.where(pull > 0, (controls - lower)[:, own], (upper - controls)[:, own])
-                movable = curved[:, own] & (inside[:, own] | (excess[:, row, None] > 0))
-                weight = (
-                    movable
-                    * np.minimum(room, span[own])
-                    * np.where(inside[:, own], 1, 1e-6)
-                    * span[own]
-                )
-                total = (weight * slope**2).sum(axis=1, keepdims=True)
-                step[:, own] -= np.divide(
-                    weight * pull, total, out=np.zeros_like(pull), where=total > 0
-                )
-            controls = (controls + np.nan_to_num(step)).clip(lower, upper)
-        return controls
 
     def candidate(self) -> Candidate:
         point, edges = self.point, self.mesh.edges

@@ -174,10 +174,11 @@ def spread(times: Array, curves: Array, count: int) -> Array:
     curves = curves[:, sizes > 0] / sizes[sizes > 0]
     travel = np.abs(np.diff(curves, axis=0)).max(axis=1, initial=0)
     change = np.diff(np.log(curves + 1e-12), axis=0)
-    # Growth from almost nothing must be followed closely; decay towards nothing need not be.
+    # Growth from almost nothing must be followed closely; decay towards nothing less so.
     growth = np.where(curves[:-1] > 0, change, 0).clip(0, 1).max(axis=1, initial=0)
+    decay = np.where(curves[1:] > 1e-8, -change, 0).clip(0, 5).max(axis=1, initial=0)
     density = count * np.diff(times) / times[-1]
-    density = np.maximum(density, np.maximum(travel / 0.25, growth))
+    density = np.maximum(density, np.max([travel / 0.25, growth, decay / 2.5], axis=0))
     total = np.r_[0, np.cumsum(density)]
     return np.interp(
         np.linspace(0, total[-1], int(min(total[-1] + 0.5, 6 * count)) + 1), total, times

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,8 @@ from epiopt.simulation.trajectory import Trajectory, standard_states
 
 INTERVALS = 12
 SWITCHING_INTERVALS = 40  # arcs shorter than an interval are easily missed
-MAX_ROUNDS = 20
-MAX_VARIABLES = 300_000
+MAX_ROUNDS = 12
+MAX_VARIABLES = 100_000
 
 
 class Solved(NamedTuple):
@@ -58,41 +59,55 @@ def opening(task: Task, trial: Trial, density: int = 1) -> Iterate:
     return _with_final_time(task, first_point(task, trial.trajectory, mesh))
 
 
-def through(tasks: list[Task], trial: Trial) -> Iterate:
-    """A rough solution of the last task, by way of each one before it."""
-    point = opening(tasks[0], trial, 2)
+def through(tasks: list[Task], trial: Trial) -> tuple[Task, Iterate]:
+    """The last of these tasks that can be solved by way of those before it, and its solution."""
+    reached = tasks[0], opening(tasks[0], trial, 2)
     for task in tasks[1:]:
-        point = _resolve(task, _converge(task.stricter(0.01), _resolve(task, point)).point)
+        point = _resolve(task, reached[1])
         if point.failure:
             break
-    return point
+        reached = task, point
+    return reached
 
 
 def improving(task: Task, point: Iterate) -> Iterator[Solved]:
     """Ever more accurate solutions, for as long as the caller wants another."""
-    for factor in (1, 6, 40):
+    if not (point.mesh.forms == Form.CONSTANT).any():
+        yield from _tightening(task, point)
+        return
+    for attempt in range(3):
+        stepped = _sharpened(task.stricter(0.01), point)
+        if not stepped.errors:
+            yield stepped
+            return
+        start = _resolve(task, stepped.point.on(arcs.with_arcs(stepped.curves)))
+        if not start.failure:
+            yield from islice(_tightening(replace(task, pinned=task.pinned & False), start), 3)
+        if attempt or start.failure:
+            yield _converge(task, stepped.point)
+        point = _halved(task, stepped.point)
+
+
+def _tightening(task: Task, point: Iterate) -> Iterator[Solved]:
+    """A solution refined to the tolerance, and then, a round at a time, beyond it."""
+    solved = _converge(task, point)
+    yield solved
+    for factor in (5, 10, 30, 100, 300):
+        if not solved.errors or _too_large(solved.point):
+            return
         strict = task.stricter(factor)
-        if (point.mesh.forms == Form.CONSTANT).any():
-            stepped = _sharpened(task.stricter(0.01), point)
-            if not stepped.errors:
-                yield stepped
-                return
-            unpinned = replace(strict, pinned=task.pinned & False)
-            start = stepped.point.on(arcs.with_arcs(stepped.curves))
-            sharp = _converge(unpinned, _resolve(strict, start))
-            if sharp.errors:
-                yield sharp
-                yield _converge(unpinned.stricter(6), sharp.point)
-            if factor > 1 or not sharp.errors:
-                yield _converge(strict, stepped.point)
-            point = _halved(strict, stepped.point)
+        curves = Curves(strict, solved.point)
+        errors = estimate(curves)
+        if errors.worst > 1:
+            point = _resolve(strict, solved.point.on(refined(curves, errors)))
         else:
-            solved = _converge(strict, point)
-            yield solved
-            if not solved.errors:
-                return
-            content = estimate(Curves(strict.stricter(6), solved.point)).worst <= 1
-            point = _halved(strict, solved.point) if content else solved.point
+            point = _halved(strict, solved.point)
+        solved = _converge(strict, point, leeway=factor)
+        yield solved
+
+
+def _too_large(point: Iterate) -> bool:
+    return point.states.size > MAX_VARIABLES
 
 
 def _resolve(task: Task, start: Iterate) -> Iterate:
@@ -108,14 +123,16 @@ def _halved(task: Task, point: Iterate) -> Iterate:
 def _sharpened(task: Task, point: Iterate) -> Solved:
     """A stepwise solution that is roughly right everywhere, and fine where arcs meet."""
     solved = Solved(Curves(task, point), None)
-    for _ in range(5):
+    for _ in range(7):
         if point.failure:
             break
         curves, mesh = Curves(task, point), point.mesh
         errors = estimate(curves, between_nodes=False)
         solved = Solved(curves, errors)
-        parts = np.maximum(parts_needed(errors).clip(1, 4), 4 * arcs.blurred(curves))
-        freer = pins.released(task, mesh, 100 * errors.pins)
+        parts = np.maximum(
+            parts_needed(errors).clip(1, 4), 4 * arcs.blurred(curves, 100 * errors.gaps)
+        )
+        freer = pins.released(task, mesh, 100 * errors.gaps)
         if parts.max() <= 1 and not freer:
             break
         point = _resolve(task, point.on(freer or mesh.on(subdivide(mesh.edges, parts))))
@@ -139,8 +156,8 @@ def from_neighbour(task: Task, neighbour: Solved) -> Solved | None:
     return _converge(task, task.solve(point))
 
 
-def _converge(task: Task, point: Iterate) -> Solved:
-    """Refine until the estimated errors are within what is allowed, or no longer can be."""
+def _converge(task: Task, point: Iterate, leeway: float = 1) -> Solved:
+    """Refine until the estimated errors are within `leeway` times what is allowed, or no longer can be."""
     best, stale = Solved(Curves(task, point), None), 0
     for rounds_left in reversed(range(MAX_ROUNDS)):
         if point.failure:
@@ -148,22 +165,26 @@ def _converge(task: Task, point: Iterate) -> Solved:
         curves = Curves(task, point)
         errors = estimate(curves)
         stale += 1
-        if best.errors is None or errors.worst < max(best.errors.worst, 1):
-            best, stale = Solved(curves, errors), 0
-        mesh = refined(curves, errors) if errors.worst > 1 else point.mesh
-        trusted = errors.objective.sum() < 10
-        if trusted and (freer := pins.released(task, point.mesh, errors.pins)):
+        if best.errors is None or errors.worst < max(best.errors.worst, leeway):
+            settled = (
+                best.errors
+                and best.errors.worst <= leeway
+                and abs(point.objective - best.point.objective)
+                < 0.01 * task.tol * abs(point.objective)
+            )
+            best, stale = Solved(curves, errors), stale if settled else 0
+        mesh = refined(curves, errors) if errors.worst > leeway else point.mesh
+        if errors.worst <= leeway and (freer := pins.released(task, mesh, errors.gaps)):
             mesh, best = freer, Solved(curves, None)
-        elif errors.worst <= 1 and not _cornered(task, point):
+        elif errors.worst <= leeway and not _cornered(point):
             break
-        too_large = len(mesh) * point.states.size / len(point.mesh) > MAX_VARIABLES
-        if not rounds_left or stale > 2 or too_large:
+        if not rounds_left or stale > 2 or _too_large(point):
             break
         point = _resolve(task, point.on(arcs.without_slivers(mesh)))
     return best
 
 
-def _cornered(task: Task, point: Iterate) -> bool:
+def _cornered(point: Iterate) -> bool:
     """Whether a switch went as far as one solve lets it, or an arc has vanished."""
     return point.cornered or len(arcs.without_slivers(point.mesh)) < len(point.mesh)
 
@@ -183,12 +204,12 @@ def _with_final_time(task: Task, start: Iterate) -> Iterate:
         share = (point.mesh.edges[-1] - breaks[cell]) / (breaks[cell + 1] - breaks[cell])
         if not point.failure and (best.failure or point.objective <= best.objective):
             best = point
-        if point.failure or share > 1 - 1e-3:
-            low = cell + 1
-        elif share < 1e-3:
-            high = cell - 1
+            if 1e-3 < share < 1 - 1e-3:
+                break
+            longer = share > 0.5
         else:
-            break
+            longer = bool(best.failure) or best.mesh.edges[-1] > point.mesh.edges[-1]
+        low, high = (cell + 1, high) if longer else (low, cell - 1)
         if low > high:
             break
         cell = (low + high) // 2

@@ -13,7 +13,6 @@ import numpy as np
 from epiopt.collocation.mesh import Form, Mesh
 from epiopt.collocation.task import Task
 from epiopt.numerics import Array, Pointwise
-from epiopt.policy import bounds, distinct
 from epiopt.program import Program
 from epiopt.simulation.guess import Trial
 from epiopt.simulation.trajectory import standard_states
@@ -67,30 +66,11 @@ def pinned(task: Task, mesh: Mesh, trial: Trial) -> Mesh:
 
 
 def released(task: Task, mesh: Mesh, costs: Array) -> Mesh | None:
-    """The mesh without the pins that cost too much; None if together they cost little.
-
-    Just before the horizon an explosion has no time to do harm, so the optimum lets go there for
-    an instant, and that alone can put the switching function right at all earlier times. Pins
-    that cost up to the horizon are therefore peeled off from the end, a growing sliver at a time.
-    """
-    costs = costs * (task.pinned & (task.model.numbers.hold == 0))
+    """The mesh without the pins that cost too much; None if together they cost little."""
+    costs = costs * (mesh.forms >= Form.LOWER) * (task.pinned & (task.model.numbers.hold == 0))
     if costs.sum() <= 1:
         return None
     ordered = np.sort(costs.ravel())
     costly = costs >= ordered[np.searchsorted(np.cumsum(ordered), 0.3)]
-    horizon, held = mesh.edges[-1], mesh.forms >= Form.LOWER
-    last = len(mesh) - 1 - held[::-1].argmax(axis=0)
-    peeled = costly.any(axis=0) & (costs[last, np.arange(len(last))] > 0)
     free = np.where(task.program.linear, Form.CONSTANT, Form.NODAL)
-    mesh = replace(mesh, forms=np.where(costly & ~peeled, free, mesh.forms))
-    if peeled.any():
-        sliver = min(
-            max(4 * (horizon - mesh.edges[last[peeled] + 1].max()), 2e-7 * horizon), horizon
-        )
-        mesh = mesh.on(
-            distinct(np.r_[mesh.edges, horizon - sliver * np.array([1, 0.75, 0.5])], horizon)
-        )
-        lower, upper = bounds(task.model, mesh.middles)
-        late = (mesh.middles > horizon - sliver)[:, None] & peeled & (lower < upper)
-        mesh = replace(mesh, forms=np.where(late, free, mesh.forms))
-    return mesh
+    return replace(mesh, forms=np.where(costly, free, mesh.forms))

@@ -16,7 +16,7 @@ from epiopt.collocation.scheme import STAGES
 from epiopt.numerics import Array, Pointwise, diagonal
 from epiopt.policy import subdivide
 from epiopt.program import Program
-from epiopt.simulation.trajectory import CONSTRAINT_TOL
+from epiopt.simulation.trajectory import CONSTRAINT_TOL, ROWS
 
 _GAUSS, _GAUSS_WEIGHTS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5]), np.array([5, 8, 5]) / 18
 MAX_PARTS = 5
@@ -28,7 +28,7 @@ class Errors(NamedTuple):
 
     objective: Array  # these add up
     local: Array  # the worst of the law's residual, a state's error and a path row's excess
-    pins: Array  # (intervals, controls): what holding the control at its bound costs
+    gaps: Array  # (intervals, controls): what it costs that a control is not free at each node
 
     @property
     def worst(self) -> float:
@@ -47,13 +47,16 @@ def _rates(curves: Curves, t: Array, x: Array, u: Array) -> list[Array]:
 
 
 class _Samples:
-    """The solution at three Gauss points between each pair of the exported policy's rows."""
+    """The solution at three Gauss points between each pair of the exported policy's rows.
+
+    The two ends of the horizon are there too, with no weight.
+    """
 
     def __init__(self, curves: Curves) -> None:
         mesh, (rows, starts, ends) = curves.mesh, curves.segments
         edges = np.union1d(rows, mesh.middles)
-        self.t = (edges[:-1, None] + np.diff(edges)[:, None] * _GAUSS).ravel()
-        self.weights = np.outer(np.diff(edges), _GAUSS_WEIGHTS).reshape(-1, 1)
+        self.t = np.r_[0, (edges[:-1, None] + np.diff(edges)[:, None] * _GAUSS).ravel(), edges[-1]]
+        self.weights = np.r_[0, np.outer(np.diff(edges), _GAUSS_WEIGHTS).ravel(), 0][:, None]
         segment, along = scheme.locate(rows, self.t)
         self.u = starts[segment] + along[:, None] * (ends - starts)[segment]
         self.interval, share = scheme.locate(mesh.edges, self.t)
@@ -102,7 +105,7 @@ def estimate(curves: Curves, between_nodes: bool = True) -> Errors:
         local[early] = np.maximum(
             local[early], (closing[early] / here).max(axis=1) / (20 * task.tol)
         )
-    local[at.interval[~at.defined[:, 0]]] = 30
+    local[at.interval[1:-1][~at.defined[1:-1, 0]]] = 30
     if len(task.program.path) and between_nodes:
         local = np.maximum(local, _path_excess(curves, at, allowed))
 
@@ -113,7 +116,7 @@ def estimate(curves: Curves, between_nodes: bool = True) -> Errors:
     felt[mesh.lengths < 1e-4 * mesh.edges[-1]] = False
     local = np.maximum(local, (astray * felt).max(axis=1, initial=0) / accuracy)
     objective = np.abs(true - claimed) + (gaps * nodal).sum(axis=1)
-    return Errors(objective / allowed, local, gaps * (mesh.forms >= Form.LOWER) / allowed)
+    return Errors(objective / allowed, local, gaps * ~nodal / allowed)
 
 
 def _path_excess(curves: Curves, at: _Samples, allowed: float) -> Array:
@@ -142,7 +145,10 @@ def _law_residuals(curves: Curves, at: _Samples) -> tuple[Array, Array]:
     fall = np.nan_to_num(-step * (slope + bend.clip(0) * step / 2), posinf=0, neginf=0)
     unconstrained = ~curves.active.any(axis=1)[:, None]
     reach = np.maximum(curves.sizes, 1e-3 * span)
-    return at.integral(fall) * unconstrained, at.highest(np.abs(step)) / reach * unconstrained
+    gaps, lengths = at.integral(fall), curves.mesh.lengths[[0, -1], None]
+    # The briefest arcs are at the ends, where a compartment is empty or a costate is zero.
+    gaps[[0, -1]] += fall[[0, -1]] * np.minimum(lengths, at.t[-1] / ROWS) / 6
+    return gaps * unconstrained, at.highest(np.abs(step)) / reach * unconstrained
 
 
 def parts_needed(errors: Errors) -> Array:
@@ -160,15 +166,16 @@ def parts_needed(errors: Errors) -> Array:
 def refined(curves: Curves, errors: Errors) -> Mesh:
     """Intervals that are too coarse are cut: at a control's kink if they hold one, else evenly."""
     mesh = curves.mesh
-    parts = parts_needed(errors).clip(1, MAX_PARTS)
-    parts[mesh.lengths < SHORTEST * mesh.edges[-1]] = 1
-    kinks, _ = curves.kinks
+    kinks = np.sort(curves.kinks[0])
     interval, _ = scheme.locate(mesh.edges, kinks)
     count = np.bincount(interval, minlength=len(mesh))
-    kinks = kinks[(parts[interval] > 1) & (count[interval] <= 2)]
-    return mesh.on(subdivide(mesh.edges, parts)).cut(
-        kinks[np.argsort(kinks)][np.diff(np.sort(kinks), prepend=0) > 1e-5 * mesh.edges[-1]]
-    )
+    # Where a limit binds, a kink cannot be placed well, and the error falls only as the square.
+    stubborn = (count > 0) & curves.active.any(axis=1)
+    parts = (parts_needed(errors) ** (1 + stubborn)).clip(1, MAX_PARTS + 3 * stubborn)
+    parts[mesh.lengths < SHORTEST * mesh.edges[-1]] = 1
+    apart = np.diff(kinks, prepend=0) > 1e-5 * mesh.edges[-1]
+    chosen = apart & (parts[interval] > 1) & (count[interval] <= 2)
+    return mesh.on(subdivide(mesh.edges, parts)).cut(kinks[chosen])
 
 
 def coarsened(mesh: Mesh, errors: Errors) -> Mesh:

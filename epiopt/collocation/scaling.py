@@ -53,16 +53,19 @@ def scales_of(model: Model, guess: Guess) -> Scales:
     )
     # A peak is at least its value at t = 0, where there is no node.
     at_start = [not depends(peak.body, program.u).any() for peak in program.peaks]
+    variation = max(weakest, 1e-5 * variation)
+    # Negative people must not be able to outweigh even the weakest control.
+    guard = float(np.clip(0.01 * variation / objective, 1e-8, GUARD))
     return Scales(
         states=sizes,
-        floors=_floors(model, probe, best, sizes, guess),
+        floors=_floors(model, probe, best, sizes, guess) * guard,
         controls=guess.span,
         peaks=peak_sizes,
         peak_floors=np.where(at_start, rows[0, len(path) - len(peaks) :], -np.inf),
         path=path,
         end=limits[program.end.constraint],
         objective=objective,
-        variation=max(weakest, 1e-5 * variation),
+        variation=variation,
     )
 
 
@@ -105,9 +108,7 @@ def _floors(model: Model, probe: Pointwise, run: Trajectory, sizes: Array, guess
     # A leaking compartment can take others below zero with it.
     compartment = np.arange(size) < len(program_of(model).kept)
     safe = compartment & (lowest >= -1e-9 * sizes) & ~leaks[compartment].any()
-    return np.where(
-        undefined & (states.min(axis=0) >= 0), 0.0, np.where(safe, -GUARD * sizes, -np.inf)
-    )
+    return np.where(undefined & (states.min(axis=0) >= 0), 0.0, np.where(safe, -sizes, -np.inf))
 
 
 def first_point(task: Task, run: Trajectory, mesh: Mesh) -> Iterate:

@@ -41,7 +41,7 @@ def rounded(task: Task, guess: Guess) -> list[Task]:
         )
     ]
     apart = Pointwise(
-        program.inputs, [ca.substitute(column(gaps), column(widths), ca.SX(len(widths), 1))]
+        program.inputs, [ca.substitute(column(gaps), column(widths), ca.SX.zeros(len(widths)))]
     )
     sizes = np.zeros(len(widths))
     for _, run in guess.trials[:8]:

@@ -88,6 +88,9 @@ class Transcription:
         moving = mesh.edges[mesh.kinds == Edge.MOVING]
         shares = np.bincount(index[index >= 0], minlength=len(control))
         controls = np.bincount(index[index >= 0], start.controls[index >= 0], len(control)) / shares
+        # IPOPT would push the controls off their bounds, but tiny compartments off zero as well.
+        inwards = (1e-3 if start.failure else 1e-5) * scales.controls[control]
+        controls = controls.clip(numbers.lower[control] + inwards, numbers.upper[control] - inwards)
         # value, size, lowest, highest
         kinds = [
             (start.states[1:], scales.states, scales.floors, np.inf),

@@ -77,7 +77,7 @@ def hamiltonian_gaps(
     point, weights = (run.t, run.x, run.u, run.costate, model.values), run.weights
     sizes = np.nan_to_num(_terms(model).sizes(*point)[0], posinf=0)
     sizes += program_of(model).linear * (weights @ sizes) / horizon
-    damping = FLATNESS * sizes / span * ((run.u > lower) & (run.u < upper))
+    damping = FLATNESS * sizes / reach * ((run.u > lower) & (run.u < upper))
     falls = hamiltonian.minimise(point, lower, upper, damping)[1] * weights[:, None]
 
     cells = np.zeros(run.u.shape, int)  # 0 where the control is varied point by point

@@ -83,24 +83,12 @@ class Passes:
     def forward(self, policy: Policy) -> Forward | None:
         p, rows = self.model.values, segments(policy)
         try:
-            middles, ends = self._integrate([rows])
-            if (restarts := _troughs(np.vstack([self.initial, ends]))).size:
-                middles, ends = self._integrate(np.split(rows, restarts))
+            middles, ends = self.compiled.forward(self.initial, rows, p, self.scale, self.rtol)
         except StepFailure:
             return None
         t, x, u = three_points(policy, np.vstack([self.initial, ends])[:, :-1], middles[:, :-1])
         cost = ends[-1, -1] + self.compiled.terminal(t[-1:], x[-1], u[-1], p)[0].item()
         return Forward(policy, float(cost), t, x, u) if np.isfinite(cost) else None
-
-    def _integrate(self, pieces: list[Array]) -> tuple[Array, Array]:
-        state, parts = self.initial, []
-        for rows in pieces:
-            parts.append(
-                self.compiled.forward(state, rows, self.model.values, self.scale, self.rtol)
-            )
-            state = parts[-1][1][-1]
-        middles, ends = map(np.vstack, zip(*parts, strict=True))
-        return middles, ends
 
     def backward(self, run: Forward) -> Backward | None:
         policy, _, t, x, u = run
@@ -132,16 +120,3 @@ class Passes:
             slope, bend = slopes(t, x, np.where(missing, inside, u), costate, p)
             slope[:, numbers.lower == numbers.upper] = 0
         return slope, np.nan_to_num(bend, posinf=0, neginf=0)
-
-
-def _troughs(states: Array) -> Array:
-    """The rows at which a state that will grow again has fallen by another factor of a thousand.
-
-    The integrator measures errors against the state at which it starts, and a second wave
-    magnifies those made in the trough before it. So it is started afresh at these rows.
-    """
-    levels = np.log10(np.abs(states) + 1e-300)
-    fallen = np.maximum.accumulate(levels) - levels
-    regrows = np.maximum.accumulate(levels[::-1])[::-1] - levels > 1
-    depth = np.maximum.accumulate((fallen * regrows // 3).max(axis=1))
-    return np.flatnonzero(np.diff(depth)) + 1

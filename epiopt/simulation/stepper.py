@@ -1,11 +1,15 @@
 """Error-controlled integration across segments whose inputs change from one to the next."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
 from epiopt.numerics import Array, call
 
 CHUNK = 32  # segments per call: one compiled integrator then serves any number of them
+# How far below its size each method follows a state. Implicit ones mix in the others' rounding.
+FALL = {"erk": 1e-8, "rosenbrock": 1e-4, "cvodes": 1e-7}
 
 
 class StepFailure(Exception):
@@ -57,14 +61,16 @@ class Stepper:
         """
         ladder = [("erk", 60, True), ("rosenbrock", 600, True)]
         last_resorts = [("cvodes", 3000, False), ("erk", 3000, False)][:effort]
-        path = [start[None]]
-        for first in range(0, len(inputs), CHUNK):
-            chunk, state = inputs[first : first + CHUNK], path[-1][-1]
+        path, done = [start[None]], 0
+        while done < len(inputs):
+            chunk, state = inputs[done : done + CHUNK], path[-1][-1]
             padded = np.zeros((CHUNK, 1 + inputs.shape[1]))
             padded[:, 0], padded[: len(chunk), 1:] = np.arange(CHUNK), chunk
             present = np.maximum(self._sizes(state, chunk[0], p, scale), floor * scale)
             for method, steps, relative in (*ladder, *last_resorts):
                 size = present if relative else np.maximum(present, scale)
+                if method == "erk":  # a state that is not followed down gets the same floor
+                    size = np.where(np.abs(state) == size, size, 1e4 * size)
                 rows = np.repeat(padded, 2, axis=0) if method == "cvodes" else padded
                 arguments = (state / size, None, np.concatenate([size, p]), rows)
                 try:
@@ -72,12 +78,17 @@ class Stepper:
                 except RuntimeError:
                     continue
                 if np.isfinite(found).all():
-                    path.append(found.reshape(-1, self.size)[: 2 * len(chunk)] * size)
-                    if relative and method != ladder[0][0]:
-                        ladder.reverse()
                     break
             else:
                 raise StepFailure(np.vstack(path)[2::2])
+            found = found.reshape(-1, self.size)[: 2 * len(chunk)]
+            if relative and method != ladder[0][0]:
+                ladder.reverse()
+            # Once a state has fallen far below its size, start again with that size renewed.
+            fallen = (np.abs(found[1::2]) < FALL[method]) & (np.abs(state) == size) & relative
+            count = 1 + int(fallen.any(axis=1).argmax()) if fallen.any() else len(chunk)
+            path.append(found[: 2 * count] * size)
+            done += count
         states = np.vstack(path)
         return states[1::2], states[2::2]
 
@@ -93,10 +104,11 @@ class Stepper:
     def _integrator(self, method: str, rtol: float, steps: int) -> ca.Function:
         key = (method, rtol, steps)
         if key not in self._integrators:
-            options = {"reltol": rtol, "abstol": 1e-3 * rtol, "control_group_size": [2] * CHUNK}
+            options: dict[str, Any] = {"reltol": rtol, "abstol": 10 * FALL[method] * rtol}
             if method == "cvodes":  # its errors run at about ten times its tolerance
-                options = {"reltol": max(0.1 * rtol, 1e-13), "abstol": 1e-6 * rtol}
-                options["disable_internal_warnings"] = True
+                options |= {"reltol": max(0.1 * rtol, 1e-13), "disable_internal_warnings": True}
+            else:
+                options["control_group_size"] = [2] * CHUNK
             options |= {"max_num_steps": steps, "show_eval_warnings": False}
             outputs = (np.arange(1, 2 * CHUNK + 1) / 2).tolist()
             self._integrators[key] = ca.integrator(

@@ -15,6 +15,7 @@ from epiopt.simulation.stepper import CHUNK, StepFailure
 
 CONSTRAINT_TOL = 1e-4  # of the limit
 MAX_BEND = 2e-3  # how far, for its size, a curve may leave the line between two rows
+ROWS = 192  # at least
 MAX_ROWS = 20_000
 
 
@@ -80,7 +81,7 @@ def standard_states(model: Model, trajectory: Trajectory) -> tuple[Array, Array,
     return states, middles, peaks
 
 
-def run(model: Model, policy: Policy, *, rtol: float = 1e-9, rows: int = 192) -> Trajectory:
+def run(model: Model, policy: Policy, *, rtol: float = 1e-9, rows: int = ROWS) -> Trajectory:
     """Integrate under a policy, on rows close enough to follow every curve."""
     dynamics, size = dynamics_of(model), len(model.compartments)
     policy = _spaced(model, policy, rows)

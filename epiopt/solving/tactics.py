@@ -23,16 +23,16 @@ def first_tries(ledger: Ledger, task: Task) -> None:
     guess, model = ledger.guess, ledger.model
     plain = pins.protected(task, guess.best)
     _pursue(ledger, plain, method.opening(plain, guess.best))
-    if not ledger.over and min(run.violation for run in ledger.known) > CONSTRAINT_TOL:
-        if feasible := _feasible(ledger, task):
-            guess = ledger.guess = guess._replace(best=feasible, trials=[feasible, *guess.trials])
-            plain = pins.protected(task, feasible)
-            _pursue(ledger, plain, method.opening(plain, feasible))
+    in_doubt = not ledger.over and min(run.violation for run in ledger.known) > CONSTRAINT_TOL
+    if in_doubt and (feasible := _feasible(ledger, task)):
+        guess = ledger.guess = guess._replace(best=feasible, trials=[feasible, *guess.trials])
+        plain = pins.protected(task, feasible)
+        _pursue(ledger, plain, method.opening(plain, feasible))
     if not ledger.over and (knees := knees_of(task, guess)).any():
         logarithmic = in_logarithms(plain, knees)
         _pursue(ledger, logarithmic, method.opening(logarithmic, guess.best))
     if not ledger.over and (tasks := rounded(plain, guess)):
-        _pursue(ledger, tasks[-1], method.through(tasks, guess.best))
+        _pursue(ledger, *method.through(tasks, guess.best))
     # The best constant policy can lie in the wrong valley.
     delicate = model.constraints or task.program.linear.any() or model.free_horizon
     if ledger.winner and (guess.rugged or (delicate and task.program.x.numel() <= SMALL)):

@@ -26,7 +26,7 @@ def ipopt_options(task: Task, start: Iterate) -> dict[str, Any]:
         "mumps_permuting_scaling": 0,  # its default can take minutes over one factorisation
         "mu_strategy": "adaptive",
         "mu_min": 1e-3 * tol,
-        "bound_push": 1e-3,
+        "bound_push": 1e-8,
         "bound_frac": 1e-3,
     }
     if not start.failure:
@@ -38,5 +38,5 @@ def ipopt_options(task: Task, start: Iterate) -> dict[str, Any]:
             "slack_bound_frac",
             "mult_bound_push",
         ):
-            options[f"warm_start_{push}"] = 1e-5
+            options[f"warm_start_{push}"] = 1e-8 if push == "bound_push" else 1e-5
     return options
