@@ -109,7 +109,7 @@ def _time_column(table: Table, values: Collection[str]) -> int:
     names = [plain(name).lower() for name in table.names]
     taken = {fold(name) for name in values}
     free = [k for k, name in enumerate(names) if fold(name) not in taken and table.sample(k)]
-    if "t" in table.names and table.names.index("t") in free:
+    if "t" in table.names and "t" not in values and table.sample(table.names.index("t")):
         return table.find("t")
     dated = [k for k in free if _holds_dates(table, k)]
     varying = [k for k in free if len(set(table.sample(k))) > 1] or free
