@@ -12,7 +12,7 @@ from epiopt.reporting.wording import burden_name, change, infected_peaks
 from epiopt.solving.solution import CHECKS, Solution
 
 MOMENTS = 7
-MAX_WEIGHTS_DRAWN = 2
+MAX_WEIGHTS_DRAWN = 3
 _SHADES = {0.1: colour(0), 0.5: colour(5), 1.0: "#222222", 2.0: colour(4), 10.0: colour(1)}
 
 

@@ -1,6 +1,5 @@
 """The flow diagram: a box for each declared compartment, and an arrow for each flow."""
 
-import textwrap
 import unicodedata
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,22 +8,20 @@ import casadi as ca
 import numpy as np
 
 from epiopt.display.style import colour
-from epiopt.language.document import Line
 from epiopt.language.syntax import Ref
-from epiopt.model import Model, Names
+from epiopt.model import Model
 from epiopt.numerics import call, column, depends
 from epiopt.problem import Problem
 from epiopt.reporting.layout import Cell, Route, Size, arrange
 
-MAX_BOXES, MAX_ARROWS = 40, 120
+MAX_BOXES, MAX_ARROWS, MAX_SHARING = 40, 120, 4
 LINE_HEIGHT, MARGIN = 14, 8
 
 
 class Arrow(NamedTuple):
     source: int | None
     target: int | None
-    names: list[str]  # of its flows; none for an influence through an equation
-    controls: list[str]
+    flows: dict[str, list[str]]  # each with its controls; none for an equation's influence
 
 
 class Box(NamedTuple):
@@ -56,7 +53,7 @@ def diagram(problem: Problem) -> Diagram | None:
         return None
     arrows = _flows(problem)
     joined = {arrow[:2] for arrow in arrows}
-    arrows += [Arrow(a, b, [], []) for a, b in _influences(model) if (a, b) not in joined]
+    arrows += [Arrow(a, b, {}) for a, b in _influences(model) if (a, b) not in joined]
     if len(arrows) > MAX_ARROWS:
         return None
     names = [_short(line.name + _in_brackets(line.groups), 32) for line in lines]
@@ -79,14 +76,14 @@ def diagram(problem: Problem) -> Diagram | None:
     return Diagram(width + 2 * MARGIN, height + 2 * MARGIN, boxes, drawn)
 
 
-def _named(controls: Names, expressions: list[ca.SX], symbols: ca.SX) -> list[str]:
-    read = np.flatnonzero(depends(column(expressions), symbols))
-    return list(dict.fromkeys(controls.bases[k] for k in read))
+def _controls_in(model: Model, expressions: list[ca.SX]) -> list[str]:
+    read = np.flatnonzero(depends(column(expressions), model.u))
+    return list(dict.fromkeys(model.controls.bases[k] for k in read))
 
 
 def _in_equation(model: Model, base: str) -> list[str]:
     own = [term for k, term in model.equations.items() if model.compartments.bases[k] == base]
-    return _named(model.controls, own, model.u)
+    return _controls_in(model, own)
 
 
 def _flows(problem: Problem) -> list[Arrow]:
@@ -95,19 +92,12 @@ def _flows(problem: Problem) -> list[Arrow]:
     rates: dict[str, list[ca.SX]] = {}
     for flow in model.flows:
         rates.setdefault(flow.name.partition("[")[0], []).append(flow.rate)
-    shared: dict[tuple[int | None, int | None], list[Line]] = {}
+    shared: dict[tuple[int | None, int | None], dict[str, list[str]]] = {}
     for line in problem.document.lines["flows"]:
-        source, target = (end and declared.index(end.name) for end in line.ends)
-        shared.setdefault((source, target), []).append(line)
-    return [
-        Arrow(
-            *ends,
-            [line.name + _crossing(*line.ends) for line in lines],
-            _named(model.controls, [rate for line in lines for rate in rates[line.name]], model.u),
-        )
-        for ends, lines in shared.items()
-        if ends != (None, None)
-    ]
+        source, target = (None if end is None else declared.index(end.name) for end in line.ends)
+        name = line.name + _crossing(*line.ends)
+        shared.setdefault((source, target), {})[name] = _controls_in(model, rates[line.name])
+    return [Arrow(*ends, flows) for ends, flows in shared.items() if ends != (None, None)]
 
 
 def _crossing(source: Ref | None, target: Ref | None) -> str:
@@ -149,9 +139,11 @@ def _width(text: str, font: float) -> float:
 
 
 def _label(arrow: Arrow) -> list[tuple[str, bool]]:
-    names = [_short(name, 28) for name in arrow.names[:4]] + ["…"] * (len(arrow.names) > 4)
-    controls = textwrap.wrap(", ".join(arrow.controls), 20, max_lines=2, placeholder="…")
-    return [(name, False) for name in names] + [(line, True) for line in controls]
+    lines = []
+    for name, controls in list(arrow.flows.items())[:MAX_SHARING]:
+        lines.append((_short(name, 28), False))
+        lines += [(_short(", ".join(controls), 28), True)] if controls else []
+    return lines + [("…", False)] * (len(arrow.flows) > MAX_SHARING)
 
 
 def _size(label: list[tuple[str, bool]]) -> Size:
@@ -165,7 +157,7 @@ def _port(cell: Cell, neighbours: list[Cell], other: Cell) -> float:
 
 
 def _draw(arrow: Arrow, route: Route, lines: list[tuple[str, bool]]) -> Drawn:
-    kind = "controlled" if arrow.controls else "flow" if arrow.names else "influence"
+    kind = "controlled" if any(arrow.flows.values()) else "flow" if arrow.flows else "influence"
     if kind == "flow" and None in arrow[:2]:
         kind = "outside"
     hops = [

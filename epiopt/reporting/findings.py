@@ -21,10 +21,11 @@ from epiopt.studies.runs import optimum
 from epiopt.studies.strategies import MAX_CONTROLS
 
 BUDGET = 25.0  # seconds of computing for each supporting part, judged from the main solve's
+LEAST_LIMIT = 20.0  # seconds for any one supporting solve
 PYOMO_COST = 6  # times that of a solve with the default backend
 MAX_FOR_PYOMO = 40  # states; building a larger model cannot be cut short
 MAX_FOR_R0 = 300  # compartments
-OPTIMUM = "all controls"
+OPTIMUM = "the best policy"
 
 
 @dataclass
@@ -82,7 +83,7 @@ class _Study:
         started, clock = time.process_time(), Clock(settings.time_limit)
         self._adopt(optimise(self.model, settings, clock=clock), settings, clock.elapsed)
         self.affordable = BUDGET / max(time.process_time() - started, 1e-3)  # solves
-        limit = max(BUDGET, 2 * clock.elapsed)
+        limit = max(LEAST_LIMIT, 2 * clock.elapsed)
         self.settings = settings if settings.time_limit else replace(settings, time_limit=limit)
         findings.interrupted = self.found.interrupted
 
@@ -112,7 +113,10 @@ class _Study:
             len(names) > MAX_CONTROLS or 2 ** len(names) - 1 > self.affordable
         ):
             alone = names if 1 < len(names) <= self.affordable else []
-            strategies, policies = alone, _with(policies, OPTIMUM, self.solution)
+            if policies is None:
+                strategies, policies = alone, {OPTIMUM: self.solution}  # spares a solve
+            else:
+                strategies = [*alone, names]
             if len(names) > 1:
                 self.findings.omitted["strategies"] = (
                     "Optimising every combination would take too long, so "
@@ -132,9 +136,9 @@ class _Study:
     def _try_to_better(self, comparison: Comparison) -> None:
         """A strategy that beats the optimum shows it to be only a local one."""
         sign, margin = self.model.sign, max(1e-4, 10 * self.settings.tol) * self.found.verdict.size
-        feasible = (s for s in comparison.strategies if s.feasible and s.objective is not None)
-        best = min(feasible, key=lambda s: sign * (s.objective or 0.0), default=None)
-        if best and sign * ((best.objective or 0.0) - self.solution.objective) < -margin:
+        allowed = (s for s in comparison.strategies if s.score.verified)
+        best = min(allowed, key=lambda s: s.score.value, default=None)
+        if best and best.score.value < sign * self.solution.objective - margin:
             found = optimise(self.model, self.settings, best.policy)
             self._adopt(found, self.settings, self.solution.seconds)
 
@@ -171,12 +175,4 @@ class _Study:
         large = program_of(self.model).x.numel() > MAX_FOR_PYOMO
         slow = {"pyomo": large or self.affordable < PYOMO_COST, "cyipopt": found is not self.found}
         left_out = {name: "It would take too long on this model." for name in slow if slow[name]}
-        # A policy that collocation did not find must be held to the comparison too.
-        given = None if found is self.found else self.solution.policy
-        findings.crosscheck = compare_methods(self.problem, found, settings, None, given, left_out)
-
-
-def _with(policies: Any, name: str, solution: Solution) -> dict[str, Any]:
-    from epiopt.studies.strategies import _plans
-
-    return {name: solution, **dict(_plans(policies))}
+        findings.crosscheck = compare_methods(self.problem, found, settings, left_out=left_out)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 GAP_ACROSS, GAP_DOWN = 12.0, 22.0
+PULL = 0.98  # towards the middle, or unconnected parts would drift apart
 Size = tuple[float, float]
 
 
@@ -40,22 +41,23 @@ def arrange(
     pairs = [(a, b) for a, b, _ in arrows if a is not None and b is not None and a != b]
     levels = _levels(len(boxes), pairs)
     cells = [Cell(2 * level + 1, *size) for level, size in zip(levels, boxes, strict=True)]
-    routes = [
-        _route(*(None if k is None else cells[k] for k in ends), size) for *ends, size in arrows
-    ]
+    ends: dict[int | None, Cell] = dict(enumerate(cells))
+    routes = [_route(ends.get(a), ends.get(b), size) for a, b, size in arrows]
     every = dict.fromkeys([*cells, *(cell for route in routes for cell in route.cells)])
     rows = [[cell for cell in every if cell.row == row] for row in sorted({c.row for c in every})]
     rows = _untangled(rows)
     for _ in range(30):
         for row in (*rows, *reversed(rows)):
-            _pack(row, [_middle(cell.above + cell.below, cell) for cell in row])
+            _pack(row, [PULL * _middle(cell.above + cell.below, cell) for cell in row])
     left, top = min(cell.x - cell.width / 2 for cell in every), 0.0
     for row in rows:
         height = max(cell.height for cell in row)
         for cell in row:
             cell.x, cell.y, cell.height = cell.x - left, top + height / 2, cell.height or height
-        top += height + GAP_DOWN
-    return cells, routes, (max(cell.x + cell.width / 2 for cell in every), top - GAP_DOWN)
+        runs = (abs(cell.x + left - lower.x) for cell in row for lower in cell.below)
+        bottom = top + height
+        top = bottom + float(np.clip(max(runs, default=0) / 4, GAP_DOWN, 3 * GAP_DOWN))
+    return cells, routes, (max(cell.x + cell.width / 2 for cell in every), bottom)
 
 
 def _levels(count: int, pairs: list[tuple[int, int]]) -> list[int]:

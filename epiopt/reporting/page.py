@@ -13,7 +13,7 @@ from epiopt.reporting import contents
 from epiopt.reporting.diagram import diagram
 from epiopt.reporting.findings import Findings
 from epiopt.reporting.pictures import picture
-from epiopt.reporting.wording import advice, burden_name
+from epiopt.reporting.wording import advice, burden_name, why_dominated
 from epiopt.solving.storage import versions
 
 MAX_ROWS = 40
@@ -59,6 +59,7 @@ def page(findings: Findings) -> str:
         equations=[Markup(equation.mathml) for equation in equations[:MAX_EQUATIONS]],
         more_equations=max(len(equations) - MAX_EQUATIONS, 0),
         burden=burden_name(problem),
+        why_dominated=why_dominated(findings),
         source=toml if len(toml) <= MAX_SOURCE else None,
         versions=versions(None),
         max_rows=MAX_ROWS,

@@ -6,6 +6,7 @@ import textwrap
 from typing import NamedTuple
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epiopt.display.style import render
@@ -37,15 +38,21 @@ def _address(figure: Figure) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
+def _lines(panel: Axes) -> int:
+    return 1 + sum(len(text.get_text().splitlines()) for text in panel.texts)
+
+
 def _narrow(figure: Figure) -> None:
     axes, height = figure.axes, figure.get_figheight()
     columns = 1 if len(axes) <= 4 else 2
     rows = math.ceil(len(axes) / columns)
     if len(axes) > 1:
-        grid = figure.add_gridspec(rows, columns)
+        # A panel without axes is a key: lines of text, which need less room.
+        inches = [2.4 if panel.axison else 0.18 * _lines(panel) for panel in axes]
+        inches = inches if columns == 1 else [1.9] * rows
+        grid, height = figure.add_gridspec(rows, columns, height_ratios=inches), sum(inches) + 0.4
         for k, panel in enumerate(axes):
             panel.set_subplotspec(grid[k])
-        height = rows * (1.9 if columns > 1 else 2.4 if all(a.axison for a in axes) else 3.4)
     for panel in axes:
         panel.set_xlabel(textwrap.fill(panel.get_xlabel(), 40))
         title = textwrap.fill(panel.get_title(), 46 // columns)
@@ -53,8 +60,10 @@ def _narrow(figure: Figure) -> None:
     for legend in list(figure.legends):
         labels = [text.get_text() for text in legend.get_texts()]
         legend.remove()
-        place = {"loc": "outside lower center", "ncols": 2, "frameon": False, "fontsize": 8}
-        figure.legend(legend.legend_handles, labels, **place)
+        handles = filter(None, legend.legend_handles)
+        figure.legend(
+            list(handles), labels, loc="outside lower center", ncols=2, frameon=False, fontsize=8
+        )
         height += 0.2 * math.ceil(len(labels) / 2)
     figure.set_size_inches(PHONE_INCHES * (1 if columns == 1 else 1.15), height)
     figure.set_layout_engine("constrained")

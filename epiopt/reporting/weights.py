@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
-from epiopt.model import Model
-from epiopt.numerics import column, depends
+from epiopt.model import Functional, Model
+from epiopt.numerics import Array, column, depends
 from epiopt.policy import Policy
 from epiopt.solving.search import Found, Settings
 from epiopt.studies.local import Sensitivity
 from epiopt.studies.runs import at_own_weights, optimum
 
 FACTORS = (0.5, 0.1, 2.0, 10.0)  # in the order of solving: each side goes outwards
-MAX_WEIGHTS = 4
+MAX_WEIGHTS = 6
 
 
 class Variation(NamedTuple):
@@ -28,28 +29,35 @@ class Variation(NamedTuple):
 
 
 def cost_weights(model: Model, local: Sensitivity) -> dict[str, list[int]]:
-    """The declared parameters that only price a run, with their members; weightiest first."""
+    """The declared parameters that only price a run, with their members.
+
+    The prices of the controls come first, and then those that move the objective most.
+    """
     assert model.objective is not None
     resolved = model.resolved()
 
-    def read(expressions: list) -> np.ndarray:
+    def read(expressions: list[ca.SX]) -> Array:
         direct = np.flatnonzero(depends(column(expressions), model.p))
         return depends(resolved[direct.tolist()], model.p)
 
-    pricing = read([model.objective.value, *(a.body for a in model.objective.aggregates)])
-    limits = [c.limit for c in model.constraints] + [c.quantity.value for c in model.constraints]
-    limits += [a.body for c in model.constraints for a in c.quantity.aggregates]
+    pricing = read(_parts(model.objective))
+    limits = [part for c in model.constraints for part in (c.limit, *_parts(c.quantity))]
     shaping = read([model.rhs, *model.settings.values(), *limits])
     weights: dict[str, list[int]] = {}
     for row in np.flatnonzero(pricing & ~shaping & (model.values != 0)).tolist():
         weights.setdefault(model.parameters.bases[row], []).append(row)
 
-    def influence(name: str) -> float:
-        return sum(abs(local.elasticities[model.parameters[row]] or 0) for row in weights[name])
+    of_controls = read(_parts(model.outcomes.get("cost", model.objective)))
 
-    return {
-        name: weights[name] for name in sorted(weights, key=influence, reverse=True)[:MAX_WEIGHTS]
-    }
+    def rank(name: str) -> tuple[bool, float]:
+        slopes = (local.elasticities[model.parameters[row]] or 0 for row in weights[name])
+        return bool(of_controls[weights[name]].any()), sum(map(abs, slopes))
+
+    return {name: weights[name] for name in sorted(weights, key=rank, reverse=True)[:MAX_WEIGHTS]}
+
+
+def _parts(functional: Functional) -> list[ca.SX]:
+    return [functional.value, *(aggregate.body for aggregate in functional.aggregates)]
 
 
 def varied(base: Found, name: str, rows: list[int], settings: Settings) -> list[Variation]:

@@ -12,7 +12,7 @@ from epiopt.solving.solution import Solution
 
 MAX_MEMBERS = 4  # of one control, to be told one by one
 MAX_STRETCHES = 4
-BRIEF = 0.004  # of the horizon: a shorter stretch is left to the figure, unless at the maximum
+BRIEF = 0.008  # of the horizon: a shorter stretch is left to the figure, unless at the maximum
 _VERDICTS = {
     "verified": "Recommendation",
     "unverified": "No recommendation: the best policy found is not verified",
@@ -49,10 +49,18 @@ def change(after: float, before: float | None) -> str | None:
     share = after / before - 1
     if abs(share) < 5e-5:
         return "no change"
-    if share < -0.999 and after:
-        return "over 99.9% lower"
-    size = f"{abs(share):.{0 if 0.1 <= abs(share) < 0.99 or share > 1 else 1 if abs(share) >= 0.01 else 2}%}"
-    return f"{size} {'higher' if share > 0 else 'lower'}"
+    if share < -0.999:
+        return "over 99.9% lower" if after else "100% lower"
+    if share >= 2:
+        return f"{rounded(after / before)} times as high"
+    digits = 0 if 0.1 <= abs(share) < 0.99 or share > 1 else 1 if abs(share) >= 0.01 else 2
+    return f"{abs(share):.{digits}%} {'higher' if share > 0 else 'lower'}"
+
+
+def _duration(problem: Problem, length: float) -> str:
+    plural = "" if length == 1 else "s"
+    unit = problem.time_unit and problem.time_unit.removesuffix("s") + plural
+    return f"{number(length, 4)} {unit or f'unit{plural} of time'}"
 
 
 def burden_name(problem: Problem) -> str:
@@ -77,13 +85,12 @@ def advice(findings: Findings) -> Advice:
     if solution.status in ("infeasible", "failed"):
         shown = "The figures below show that attempt. It is not a policy to adopt."
         return Advice("doubtful", _VERDICTS[solution.status], solution.message, [], [shown])
-    effects, actions = _effects(solution), _actions(solution)
+    effects, actions = _effects(findings, solution), _actions(solution)
     if not solution.ok:
         lead = "A better policy may exist. The best one found is this:"
         remarks = [*effects, solution.message]
         return Advice("doubtful", _VERDICTS[solution.status], lead, actions, remarks)
-    unit = problem.time_unit and f"{problem.time_unit.removesuffix('s')}s"
-    span = f"{number(solution.horizon, 4)} {unit or 'units of time'}"
+    span = _duration(problem, solution.horizon)
     lead = f"Under this model and its costs, the best policy found runs for {span}:"
     if problem.model.free_horizon:
         lead = f"{lead[:-1]}, a length that was chosen with it{':' if actions else '.'}"
@@ -106,8 +113,8 @@ def _actions(solution: Solution) -> list[str]:
         members = model.controls.find(base)
         courses = {k: _course(solution, k) for k in members}
         label, hold = model.control_labels[members[0]], model.numbers.hold[members]
-        unit = (solution.problem.time_unit or "time unit").removesuffix("s")
-        held = f" It is reset every {hold[0]:g} {unit}s." if hold[0] and not np.ptp(hold) else ""
+        period = _duration(solution.problem, hold[0])
+        held = f" It is set anew every {period}." if hold[0] and not np.ptp(hold) else ""
 
         def subject(name: str, label: str = label) -> str:
             return f"{label[0].upper()}{label[1:]} ({name})" if label else f"Control {name}"
@@ -138,6 +145,8 @@ def _means(times: Array, values: Array) -> Array:
 def _course(solution: Solution, k: int) -> str:
     """What one control does over time."""
     problem, policy, horizon = solution.problem, solution.policy, solution.horizon
+    if problem.model.numbers.hold[k] and (steps := _steps(solution, k)):
+        return steps
     arcs: list[dict[str, Any]] = []
     for arc in solution.arcs[problem.model.controls[k]]:
         brief = arc["end"] - arc["start"] < BRIEF * horizon and arc["kind"] != "max"
@@ -165,6 +174,19 @@ def _course(solution: Solution, k: int) -> str:
     return "; then ".join(phrases)
 
 
+def _steps(solution: Solution, k: int) -> str | None:
+    """A held control's levels one by one, if there are few."""
+    times, values = solution.policy.times, solution.policy.values[:, k]
+    values = np.where(np.abs(values) < 1e-4 * np.abs(values).max(), 0, values)
+    levels = [f"at {rounded(value)}" if value else "not used" for value in values]
+    changes = [row for row in range(1, len(levels)) if levels[row] != levels[row - 1]]
+    if len(changes) >= 2 * MAX_STRETCHES:
+        return None
+    ends = (_moment(solution.problem, times[row], solution.horizon) for row in changes)
+    told = [f"{levels[row - 1]} until {end}" for row, end in zip(changes, ends, strict=True)]
+    return "; then ".join([*told, levels[-1]]) + " throughout" * (not changes)
+
+
 def _stretch(kind: str, levels: Array, top: str) -> str:
     first, last, highest, lowest = levels[0], levels[-1], levels.max(), levels.min()
     if kind in ("min", "off", "max"):
@@ -175,10 +197,13 @@ def _stretch(kind: str, levels: Array, top: str) -> str:
     if highest - lowest <= slight:
         return f"at about {rounded(levels.mean())}"
     if highest > max(first, last) + slight:
-        return f"rising from {rounded(first)} to {rounded(highest)} at {top}, and falling to {rounded(last)}"
+        rise = f"rising from {rounded(first)} to {rounded(highest)} at {top}"
+        return f"{rise}, and falling to {rounded(last)}"
     if lowest < min(first, last) - slight:
         return f"falling from {rounded(first)} to {rounded(lowest)}, and rising to {rounded(last)}"
-    return f"{'rising' if last > first else 'falling'} from {rounded(first)} to {rounded(last)}"
+    uneven = " unevenly" if np.abs(np.diff(levels)).sum() > 1.2 * abs(last - first) else ""
+    trend = "rising" if last > first else "falling"
+    return f"{trend}{uneven} from {rounded(first)} to {rounded(last)}"
 
 
 def _moves(what: str, after: float, before: float | None) -> str:
@@ -190,16 +215,19 @@ def _moves(what: str, after: float, before: float | None) -> str:
     return f"{what} {own}, against {off} without control{f' ({share})' if share else ''}"
 
 
-def _effects(solution: Solution) -> list[str]:
+def _effects(findings: Findings, solution: Solution) -> list[str]:
     problem, told = solution.problem, []
     if "burden" in solution.outcomes:
         what = "New infections come to" if burden_name(problem) != "burden" else "The burden is"
         told.append(_moves(what, solution.outcomes["burden"], solution.outcomes_off.get("burden")))
     if (peaks := infected_peaks(solution)) and change(*peaks) != "no change":
-        told.append(_moves("The infected peak at", *peaks))
+        told.append(_moves("The peak of infection is", *peaks))
     goal = "low" if problem.model.sign > 0 else "high"
     what = f"The objective, which the policy keeps as {goal} as it can, is"
-    told.append(_moves(what, solution.objective, solution.objective_off))
+    if findings.comparison and findings.comparison.strategies[0].status == "infeasible":
+        told += [_moves(what, solution.objective, None), "Without control, a limit is broken"]
+    else:
+        told.append(_moves(what, solution.objective, solution.objective_off))
     if solution.hold_cost is not None:
         told.append(
             "Changing the controls only at set times worsens the objective by "
@@ -243,13 +271,32 @@ def _strategies(findings: Findings) -> list[str]:
     return [" ".join(told)] if told else []
 
 
+def why_dominated(findings: Findings) -> str:
+    """The explanation that a reader needs if the recommended strategy is marked as dominated."""
+    solution, comparison = findings.solution, findings.comparison
+    if not (solution and comparison):
+        return ""
+    same = [
+        s
+        for s in comparison.strategies
+        if s.objective is not None and np.isclose(s.objective, solution.objective, 1e-5, 0)
+    ]
+    if not same or not all(strategy.dominated for strategy in same):
+        return ""
+    return (
+        f'The recommended policy, "{same[-1].name}", is dominated here because this ranking counts '
+        "cost and burden alone. The objective that it optimises weighs outcomes differently. "
+        "Which to follow depends on which of the two reflects your aims."
+    )
+
+
 def _weights(findings: Findings) -> list[str]:
     known = findings.sensitivity.elasticities if findings.sensitivity else {}
     ranked = sorted((n for n in known if known[n]), key=lambda name: -abs(known[name] or 0))
     if not ranked or abs(size := known[ranked[0]] or 0) < 1e-4:
         return []
     return [
-        f"Of all the assumptions, the result depends most on {ranked[0]}: 1% more of it changes "
+        f"Of the parameters, the result depends most on {ranked[0]}: 1% more of it changes "
         f"the objective by {size:+.2g}%."
     ]
 

@@ -1,6 +1,6 @@
 """The cross-check's one figure: the methods' policies overlaid, and their gaps over time."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 MAX_CONTROLS = 6
 SMALLEST = 1e-10  # gaps below this are drawn at it
 # Ever thinner lines, so that those which coincide can all be seen.
-_LINES = {
+_LINES: dict[str, dict[str, Any]] = {
     "collocation": {"color": colour(5), "linewidth": 4.0, "linestyle": "-"},
     "sweep": {"color": colour(1), "linewidth": 1.8, "linestyle": "--"},
     "cyipopt": {"color": colour(2), "linewidth": 1.2, "linestyle": "-."},

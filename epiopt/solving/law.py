@@ -50,7 +50,7 @@ def law_along(
     sizes, push = terms(*point[:-1], np.tile(run.z, (len(run.t), 1)), run.masses, model.values)
     slope, bend, sizes, push = (
         np.nan_to_num(v, posinf=1e100, neginf=-1e100)
-        for v in (*hamiltonian.slopes(*point), sizes, push * run.masses.any(axis=1)[:, None])
+        for v in (*hamiltonian.slopes(*point), sizes, push * run.masses.any(axis=1, keepdims=True))
     )
     flat = (bend == 0).all(axis=0)
     matters = (sizes * span + np.abs(bend) * span**2 / 2) * horizon > negligible

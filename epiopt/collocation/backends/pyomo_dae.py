@@ -94,9 +94,9 @@ class Discretised:
         self.controls = np.where(free, np.append(levels, 0)[index], pinned)
         self.peaks = self._variables("peak", start.peaks, scales.peaks, scales.peak_floors, np.inf)
 
-        fixed, weights, *limits = start.mesh.timing(model)
+        fixed, weights, *reach = start.mesh.timing(model)
         moving = start.mesh.edges[start.mesh.kinds == Edge.MOVING]
-        self.moving = self._variables("moving", moving, start.mesh.edges[-1], *limits)
+        self.moving = self._variables("moving", moving, start.mesh.edges[-1], *reach)
         self.edges = fixed + weights @ self.moving if len(moving) else fixed
 
     def _variables(self, name: str, values: Array, sizes: Any, lower: Any, upper: Any) -> Array:

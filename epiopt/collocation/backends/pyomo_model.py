@@ -116,7 +116,7 @@ class _Builder:
 
     def _parameters(self) -> None:
         """Numbers become Params, and formulas Expressions, which follow when a Param changes."""
-        model, formulas = self.model, {}
+        model, formulas = self.model, dict[int, _Place]()
         for line, sets, members in self._members("parameters"):
             rows = _rows_of(model.parameters, line.name)
             if not rows:
