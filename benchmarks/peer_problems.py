@@ -120,13 +120,13 @@ def iran_provinces(p, x, u):
     ], sum(Iu[i] + Ik[i] + effort[i] / 2 for i in each)
 
 
-# The equations and the optimum, which a separate collocation gave on meshes refined until it held.
+# The equations, and the optimum from meshes refined until these digits held.
 PROBLEMS = {
     "vaccination-treatment": (vaccination_treatment, 93.22445946),
     "protection-covering": (protection_covering, 88.189661),
     "mass-gathering": (mass_gathering, 3268916.8),
     "tuberculosis": (tuberculosis, 5152.0731),
-    "10-regions": (coupled_regions, 5.714740e7),
+    "10-regions": (coupled_regions, 57147402.6),
     "iran-provinces": (iran_provinces, 1583809.356),
 }
 

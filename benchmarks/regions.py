@@ -54,5 +54,11 @@ def regions_toml(count):
     return tomli_w.dumps(regions(count))
 
 
+def regions_file(count, folder):
+    path = folder / f"{count}-regions.toml"
+    path.write_text(regions_toml(count), "utf-8")
+    return path
+
+
 if __name__ == "__main__":
     print(regions_toml(int(sys.argv[1])))
