@@ -52,11 +52,12 @@ def test_reference_scans(cli, name, vary, expected):
 def test_grid_matches_the_closed_form_and_prices_its_trade_off_at_fixed_weights():
     scan = epiopt.sensitivity(toy(), {"A": [2, 1], "B": "0.5:8:3:log"})
     A, B = np.array([(a, b) for a in (2, 1) for b in (0.5, 2, 8)]).T
-    assert scan.to_frame()[["A", "B", "objective"]].to_numpy().T == pytest.approx(
-        np.array([A, B, -(A**2) / (4 * B)]), rel=1e-6
+    assert (
+        pytest.approx(np.array([A, B, -(A**2) / (4 * B)]), rel=1e-6)
+        == scan.to_frame()[["A", "B", "objective"]].to_numpy().T
     )
     u = A / (2 * B)
-    assert scan.trade_off().T == pytest.approx(np.array([u**2, -u]), rel=1e-4)
+    assert pytest.approx(np.array([u**2, -u]), rel=1e-4) == scan.trade_off().T
     assert list(scan.figures()) == ["heat-map", "policies", "response", "trade-off"]
 
 

@@ -13,6 +13,7 @@ from epiopt.errors import InputError
 from epiopt.files import StrPath
 from epiopt.model import Model
 from epiopt.problem import Problem, load
+from epiopt.simulation.trajectory import CONSTRAINT_TOL
 from epiopt.solving.search import Settings
 from epiopt.solving.solve import solvable
 from epiopt.studies.economics import (
@@ -23,7 +24,7 @@ from epiopt.studies.economics import (
     standings,
 )
 from epiopt.studies.progress import Progress
-from epiopt.studies.runs import outcome_notes
+from epiopt.studies.runs import Score, outcome_notes
 from epiopt.studies.strategies import AT_MAXIMUM, Entry, Strategies, Strategy, entries, evaluate
 from epiopt.studies.workers import Lost, Workers
 
@@ -68,7 +69,10 @@ class Comparison(Result):
         keys = [key for key in COLUMNS if key not in ("controls", "message")]
         headings = ["strategy", *(key.upper() if key.endswith("cer") else key for key in keys[1:])]
         rows = [[getattr(strategy, key) for key in keys] for strategy in self.strategies]
-        told = "\n".join([*self.ranking.sentences(), *self.notes])
+        # Cost and burden need not be what the objective weighs, so the two verdicts can differ.
+        kept = sorted((s for s in self.strategies if s.feasible), key=lambda s: s.score.value)
+        optimal = [f"The best objective is that of {strategy.name}." for strategy in kept[:1]]
+        told = "\n".join([*optimal, *self.ranking.sentences(), *self.notes])
         return [self.problem.title, Table(headings, rows), told]
 
     def tables(self) -> dict[str, Table]:
@@ -190,20 +194,24 @@ class _Contest:
                     rival
                     for other in self.entries
                     if (rival := self.found.get(other.name))
-                    and rival.score.beats(own.score._replace(verified=own.feasible))
+                    and rival.score.beats(self._standard(own))
                     and _is_open(model.only(entry.controls), rival)
                 ]
                 if rivals:
                     beaten.append((entry, min(rivals, key=lambda rival: rival.score.value)))
         return beaten
 
+    def _standard(self, own: Strategy, leniency: float = 1) -> Score:
+        """The score to beat. A rival may gain a little from the slip that constraints allow."""
+        slip = CONSTRAINT_TOL * abs(own.score.value) * bool(self.problem.model.constraints)
+        return Score(own.feasible, own.score.value, leniency * max(own.score.noise, slip))
+
     def results(self) -> list[Strategy]:
         found = dict(self.found)
         for entry, rival in self._beaten():
             own = found[entry.name]
-            # Two answers may differ by what each one's constraints are allowed to slip.
-            lenient = own.score._replace(noise=5 * own.score.noise)
-            if own.status in ("verified", "infeasible") and rival.score.beats(lenient):
+            settled = own.status in ("verified", "infeasible")
+            if settled and rival.score.beats(self._standard(own, leniency=5)):
                 message = (
                     f'"{rival.name}" reaches {number(rival.objective or 0.0)} with no other '
                     "controls, so this is not the optimum."

@@ -284,7 +284,7 @@ class _Lagrangian:
         values = self.functions.everything(
             sides, x[at], u[at], np.tile(z, (2, 1)), self.model.values
         )
-        return not np.allclose(*values[0], rtol=1e-7, atol=0)
+        return not np.allclose(values[0][0], values[0][1], rtol=1e-7, atol=0)
 
     def _fall(self, time: float) -> float:
         t, x, u, costate, _, weights, _ = self.along

@@ -59,7 +59,8 @@ def at_own_weights(model: Model, trajectory: Trajectory, own: Model) -> tuple[fl
     dynamics = dynamics_of(model)
     shaping, bodies = model.cached("weights", build)
     weights = dict(zip(own.parameters, own.values, strict=True))
-    values = np.where(shaping, model.values, [*map(weights.get, model.parameters, model.values)])
+    given = zip(model.parameters, model.values, strict=True)
+    values = np.where(shaping, model.values, [weights.get(name, value) for name, value in given])
     if (values != model.values).any() and dynamics.aggregates:
         curves = bodies(
             *three_points(trajectory.policy, trajectory.states, trajectory.middles), values

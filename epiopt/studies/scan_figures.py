@@ -24,7 +24,7 @@ SHADES = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))  # yello
 def scan_figures(scan: "Scan") -> dict[str, Figure]:
     if not np.isfinite(scan.outputs["objective"]).any():
         return {}
-    outputs = dict(list(scan.outputs.items())[:MAX_OUTPUTS])
+    outputs = {k: _steady(x, scan.tol) for k, x in list(scan.outputs.items())[:MAX_OUTPUTS]}
     figures = {}
     if scan.design.sampler:
         figures["indices"] = index_bars(scan.problem.title, {k: scan.indices[k] for k in outputs})
@@ -38,6 +38,12 @@ def scan_figures(scan: "Scan") -> dict[str, Figure]:
     figures["response"] = _response(scan, outputs)
     figures["trade-off"] = _trade_off(scan)
     return figures
+
+
+def _steady(values: Array, tol: float) -> Array:
+    """An output that varies by rounding alone is drawn as constant, and not as a pattern."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    return 0 * values + low if high - low <= tol * abs(high) else values
 
 
 def _varied(scan: "Scan") -> list[int]:
@@ -102,13 +108,13 @@ def _response(scan: "Scan", outputs: dict[str, Array]) -> Figure:
 
 def _heat_map(scan: "Scan", outputs: dict[str, Array], across: int, up: int) -> Figure:
     figure, axes = panels(len(outputs), scan.problem.title, size=(4.0, 3.0))
-    names, values, scales = zip(_axis(scan, across), _axis(scan, up), strict=True)
-    (xs, columns), (ys, rows) = (np.unique(v, return_inverse=True) for v in values)
+    (x_name, x, x_scale), (y_name, y, y_scale) = _axis(scan, across), _axis(scan, up)
+    (xs, columns), (ys, rows) = (np.unique(v, return_inverse=True) for v in (x, y))
     for panel, (output, results) in zip(axes, outputs.items(), strict=True):
         grid = np.full((len(ys), len(xs)), np.nan)
         grid[rows, columns] = results
-        cells = panel.pcolormesh(_edges(xs, scales[0]), _edges(ys, scales[1]), grid)
-        panel.set(xlabel=names[0], ylabel=names[1], xscale=scales[0], yscale=scales[1])
+        cells = panel.pcolormesh(_edges(xs, x_scale), _edges(ys, y_scale), grid)
+        panel.set(xlabel=x_name, ylabel=y_name, xscale=x_scale, yscale=y_scale)
         panel.set_title(literal(output, 34), fontsize=10)
         panel.grid(False)
         bar = figure.colorbar(cells, ax=panel).ax
@@ -134,12 +140,8 @@ def _trade_off(scan: "Scan") -> Figure:
     panel.scatter(cost, burden, 18, shades, zorder=2)
     order = np.lexsort([burden, cost])
     efficient = order[burden[order] < np.fmin.accumulate(np.r_[np.inf, burden[order]])[:-1]]
-    ring = {
-        "edgecolors": "black",
-        "linewidths": 0.5,
-        "label": "Pareto-efficient: no other point has less of both",
-    }
-    panel.scatter(cost[efficient], burden[efficient], 44, "none", zorder=1.5, **ring)  # type: ignore[arg-type]
+    rings = panel.scatter(cost[efficient], burden[efficient], 44, "none", edgecolors="black")
+    rings.set(linewidth=0.5, label="Pareto-efficient: no other point has less of both")
     panel.set(xlabel="cost, at the problem's own weights", ylabel="burden")
     panel.ticklabel_format(axis="x", useOffset=False)
     figure.legend(loc="outside lower center", frameon=False, fontsize=9)

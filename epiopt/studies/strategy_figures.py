@@ -73,8 +73,9 @@ def comparison_figures(comparison: "Comparison") -> dict[str, Figure]:
     # With too many to tell apart, the frontier comes first and then the best objectives.
     shown = sorted(others, key=lambda s: (not s.feasible, bool(s.dominated), s.score.value))
     looks = [(s, "-", colour(k)) for k, s in enumerate(s for s in others if s in shown[:MAX_RUNS])]
+    names = {s.name: s.name if s.feasible else f"{s.name} (infeasible)" for s, *_ in looks}
     runs = [
-        (Curves(s.name, s.policy.times, s.states, style, shade), s.policy.values)
+        (Curves(names.get(s.name, s.name), s.policy.times, s.states, style, shade), s.policy.values)
         for s, style, shade in [*looks, (baseline, "--", GREY)]
         if s.policy and s.states is not None
     ]

@@ -3,6 +3,7 @@
 A task's work is a generator, `work(shared, task)`. What it yields must not depend on where it runs.
 """
 
+import logging
 import multiprocessing
 import os
 import pickle
@@ -11,11 +12,10 @@ import sys
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from multiprocessing.connection import wait
-from numbers import Integral
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -37,7 +37,7 @@ class Lost(NamedTuple):
 
 class Workers:
     def __init__(self, jobs: int = 1, executor: Any = None) -> None:
-        if isinstance(jobs, bool) or not isinstance(jobs, Integral) or jobs < 1:
+        if not hasattr(jobs, "__index__") or jobs < 1:
             raise InputError(f"jobs must be a whole number, 1 or more, not {jobs}.")
         if hasattr(executor, "get_executor"):  # a dask client, whose own futures are different
             executor = executor.get_executor(pure=False)
@@ -45,7 +45,8 @@ class Workers:
             raise InputError("executor must be a concurrent.futures executor or a dask Client.")
         if executor is not None and jobs > 1:
             raise InputError("give either local jobs or a scheduler or executor, not both.")
-        self.jobs, self.executor = int(jobs), executor
+        self.jobs: int = jobs
+        self.executor: Executor | None = executor
 
     def run(self, work: Work, shared: Any, tasks: Sequence[Any]) -> Generator[Any, None, None]:
         """All that the tasks yield, as it arrives. A task that is run again yields again."""
@@ -82,6 +83,8 @@ def _on_executor(
                 yield from future.result()
             except EpioptError:
                 raise
+            except CancelledError:
+                yield Lost(task, "The work was cancelled, or the scheduler was lost.")
             except Exception as error:
                 yield Lost(task, f"The worker failed: {type(error).__name__}: {error}")
     finally:
@@ -139,9 +142,10 @@ def _in_processes(jobs: int, work: Work, shared: Any, tasks: Sequence[Any]) -> I
                 busy[pipe] = waiting.popleft()
                 with suppress(OSError):  # a dead worker is noticed on reading
                     pipe.send(tasks[busy[pipe]])
-            for pipe in wait(list(busy)):
+            ready: list[Any] = wait(list(busy))
+            for pipe in ready:
                 try:
-                    item = pipe.recv()  # type: ignore[attr-defined, union-attr]
+                    item = pipe.recv()
                 except (EOFError, OSError):
                     processes.pop(pipe).join()
                     deaths[position := busy.pop(pipe)] += 1
@@ -173,6 +177,8 @@ def cluster(address: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise InputError('--scheduler needs dask. Install it: pip install "epiopt[dask]"') from None
+    # A lost scheduler shows in the rows' reasons; dask would also log a traceback.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
