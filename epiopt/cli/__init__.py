@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 import epiopt
 from epiopt.errors import EpioptError, InputError
@@ -26,8 +27,14 @@ COMMANDS = {
 }
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """Raise, so that a bad argument is reported like any other bad input, in JSON too."""
+        raise InputError(f'{self.prog}: {message}. See "{self.prog} --help".')
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = _Parser(
         prog="epiopt",
         description="Verified optimal control of epidemics.",
         epilog="Exit status: 0 done and verified; 1 no trustworthy answer; 2 bad input.",
@@ -56,20 +63,19 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     # Not list(): in this package, that name becomes the command's module once it is loaded.
     arguments = [*(sys.argv[1:] if arguments is None else arguments)] or ["--help"]
-    options = _parser(arguments[0]).parse_args(arguments)
     # The matrices are small, so more threads only cost start-up time and fight parallel jobs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        return _execute(options)
+        return _execute(_parser(arguments[0]).parse_args(arguments))
     except EpioptError as error:
-        return _fail(options, str(error), 2 if isinstance(error, InputError) else 1)
+        return _fail(arguments, str(error), 2 if isinstance(error, InputError) else 1)
     except KeyboardInterrupt:
-        return _fail(options, "interrupted.", 1)
+        return _fail(arguments, "interrupted.", 1)
     except MemoryError:
-        return _fail(options, "the problem needs more memory than there is.", 1)
+        return _fail(arguments, "the problem needs more memory than there is.", 1)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -93,11 +99,11 @@ def _execute(options: argparse.Namespace) -> int:
     return 0 if result.ok else 1
 
 
-def _fail(options: argparse.Namespace, message: str, status: int) -> int:
+def _fail(arguments: Sequence[str], message: str, status: int) -> int:
     from epiopt.display.result import to_json
     from epiopt.display.tables import printable
 
     print(printable(message), file=sys.stderr)
-    if options.json:
+    if "--json" in arguments:
         print(to_json({"status": "failed", "error": message}))
     return status

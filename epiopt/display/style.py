@@ -5,6 +5,7 @@ import math
 import textwrap
 import warnings
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
@@ -62,14 +63,14 @@ def panels(
     size: tuple[float, float] | None = None,
 ) -> tuple[Figure, list[Axes]]:
     """A figure with this many panels, each `size` inches."""
-    columns = columns or (
-        count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4 if count <= 16 else 6
+    columns = columns or {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(
+        count, 4 if count <= 16 else 6
     )
     rows = math.ceil(count / columns)
     width, height = size or ((6.4, 3.8) if count == 1 else (3.3, 2.5) if count <= 9 else (2.7, 2.0))
     figure = _Figure(figsize=(width * columns, height * rows + 0.7), layout="constrained")
     if title:
-        figure.suptitle(literal(title, int(11 * width * columns)), fontsize=11)
+        figure.suptitle(literal(title, int(12 * width * columns)), fontsize=11)
     axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -85,6 +86,10 @@ def render(figure: Figure, kind: str = "png", dpi: int = 150) -> bytes:
     out = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(out, format=kind, dpi=dpi)
-    figure.set_layout_engine("none")  # it is laid out now, and doing so again is half the cost
+        if engine := figure.get_layout_engine():
+            # Left to savefig, the layout would be repeated, with an extra drawing each time.
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        with rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
+            figure.savefig(out, format=kind, dpi=dpi)
     return out.getvalue()

@@ -18,7 +18,8 @@ def number(value: float, digits: int = 7) -> str:
     if not math.isfinite(value):
         return "-"
     if 1e4 <= abs(value) < 1e12:
-        return f"{value:,.{max(digits - 1 - int(math.log10(abs(value))), 0)}f}"
+        text = f"{value:,.{max(digits - 1 - int(math.log10(abs(value))), 0)}f}"
+        return text.rstrip("0").rstrip(".") if "." in text else text
     return f"{value + 0.0:.{digits}g}"
 
 
@@ -30,6 +31,11 @@ def cell(value: Any) -> str:
     if isinstance(value, float):
         return number(value)
     return "-" if value is None else str(value)
+
+
+def _is_words(value: Any) -> bool:
+    """Text, unless it is a number that was rounded for show."""
+    return isinstance(value, str) and not re.fullmatch(r"-?[\d,.]+(e[-+]\d+)?", value)
 
 
 def printable(text: str) -> str:
@@ -52,7 +58,7 @@ class Table(NamedTuple):
         shown = self.rows[:MAX_SHOWN]
         lines = [list(self.columns), *([cell(value) for value in row] for row in shown)]
         widths = [max(len(line[k]) for line in lines) for k in range(len(self.columns))]
-        words = [any(isinstance(row[k], str) for row in shown) for k in range(len(widths))]
+        words = [any(_is_words(row[k]) for row in shown) for k in range(len(widths))]
         aligned = [
             "  ".join(
                 text.ljust(width) if left else text.rjust(width)

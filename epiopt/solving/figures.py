@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from epiopt.analysis.figures import reproduction_figure
 from epiopt.analysis.reproduction_number import effective_reproduction
 from epiopt.display.curves import Curves, curves_figure
-from epiopt.display.style import colour, panels
+from epiopt.display.style import colour, panels, short_numbers
 from epiopt.numerics import Array
 from epiopt.policy import Policy
 from epiopt.simulation.trajectory import Trajectory
@@ -35,7 +35,12 @@ def solution_figures(
         if model.controls
         else {}
     )
-    figures["compartments"] = curves_figure(problem, "compartments", [curves for curves, _ in runs])
+    figures["compartments"] = curves_figure(
+        problem, "compartments", [curves for curves, _ in runs], _limits(solution)
+    )
+    # A costate that is zero but for rounding would be magnified into a curve.
+    worth = np.abs(costates).max(axis=0) * np.abs(states).max()
+    costates = np.where(worth < 1e-11 * abs(solution.objective), 0, costates)
     figures["costates"] = curves_figure(problem, "costates", [Curves(label, times, costates)])
     numbers = []
     for curves, levels in runs:
@@ -46,9 +51,25 @@ def solution_figures(
             numbers.append(curves._replace(values=values[:, None]))
     if numbers:
         figures["reproduction-number"] = reproduction_figure(problem, numbers)
+        for line in figures["reproduction-number"].axes[0].lines:
+            line.set(clip_on=False, zorder=3)  # or the axis would hide a number of 0
     if solution.history:
         figures["history"] = _history(solution)
+    if not solution.ok:
+        for figure in figures.values():
+            figure.suptitle(f"{figure.get_suptitle()}\n{label}", fontsize=11)
     return figures
+
+
+def _limits(solution: "Solution") -> dict[int, float]:
+    """The limits that stand at all times on single compartments, by compartment."""
+    model = solution.problem.model
+    positions = {symbol.element_hash(): k for k, symbol in enumerate(model.x.elements())}
+    return {
+        positions[key]: solution.constraints[constraint.name]["limit"]
+        for constraint in model.constraints
+        if (key := constraint.quantity.value.element_hash()) in positions
+    }
 
 
 def _history(solution: "Solution") -> Figure:
@@ -58,6 +79,7 @@ def _history(solution: "Solution") -> Figure:
         values = np.array([row[key] for row in solution.history], float)
         panel.plot(np.arange(len(values)), values, marker="o", markersize=3, color=colour(position))
         panel.set(xlabel="iteration", ylabel=label)
+        short_numbers(panel)
         panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         if key != "objective" and (values > 0).any():
             panel.set_yscale("log", nonpositive="mask")

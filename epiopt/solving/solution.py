@@ -10,13 +10,12 @@ from epiopt.display.tables import Block, Table, number
 from epiopt.numerics import Array
 from epiopt.policy import Policy
 from epiopt.problem import Problem
-from epiopt.solving.narrative import in_words
+from epiopt.solving import narrative
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESULT_FORMAT = 1
-MAX_TOLD = 12
 CHECKS = {
     "objective": "re-simulation confirms the objective",
     "bounds": "controls keep their bounds",
@@ -101,55 +100,57 @@ class Solution(Result):
 
     def sentences(self) -> list[str]:
         """What each control does, in words."""
-        model = self.problem.model
-        labels = dict(zip(model.controls, model.control_labels, strict=True))
-        return [
-            in_words(name, arcs, self.problem.time_unit)
-            + (f" ({labels[name]})" if labels[name] else "")
-            for name, arcs in self.arcs.items()
-        ]
+        return narrative.sentences(self.problem, self.policy, self.arcs, self.ok)
 
     def summary(self) -> list[Block]:
         how = f"{self.method} ({self.backend})" if self.backend else self.method
-        figures = [("objective", self.objective, self.objective_off)]
-        figures += [
-            (name, value, self.outcomes_off.get(name)) for name, value in self.outcomes.items()
-        ]
         told = self.sentences()
-        if len(told) > MAX_TOLD:
-            told[MAX_TOLD:] = [f"... and {len(told) - MAX_TOLD} more controls"]
         if self.problem.model.free_horizon:
             told.append(f"The final time is {number(self.horizon)}.")
-        if self.hold_cost is not None and self.objective_continuous is not None:
-            share = (
-                f" ({self.hold_cost / abs(self.objective_continuous):.3%})"
-                if self.objective_continuous
-                else ""
-            )
+        if self.hold_cost is not None and (best := self.objective_continuous) is not None:
+            share = f" ({self.hold_cost / abs(best):.3%})" if best else ""
             told.append(
-                f"Holding costs {self.hold_cost:.4g}{share} against the continuous optimum, {number(self.objective_continuous)}."
+                f"Holding costs {number(self.hold_cost, 4)}{share} against the continuous optimum, "
+                f"{number(best)}."
             )
-        limits = [
-            (name, c["value"], c["limit"], self.shadow_prices[name])
-            for name, c in self.constraints.items()
-        ]
-        checks = [
-            (
-                CHECKS[name],
-                "-" if c["value"] is None else f"{c['value']:.1e}" if c["value"] else "0",
-                f"{c['limit']:g}",
-                "passed" if c["passed"] else "FAILED",
-            )
-            for name, c in self.checks.items()
-        ]
         return [
-            f"{self.problem.title}\nStatus: {self.status}, by {how} in {self.seconds:.2g} s",
+            f"{self.problem.title}\nStatus: {self.status}, by {how} in {self.seconds:.2f} s",
             self.message,
-            Table(["", "with this policy", "without control"], figures),
+            self._outcomes_table(),
             "\n".join(told),
-            Table(["constraint", "value", "limit", "shadow price"], limits),
-            Table(["check", "measured", "allowed", ""], checks),
+            self._constraints_table(),
+            self._checks_table(),
         ]
+
+    def _outcomes_table(self) -> Table:
+        figures = [("objective", self.objective, self.objective_off)]
+        for name, value in self.outcomes.items():
+            off = self.outcomes_off.get(name)
+            # A default outcome that is nothing either way has no term in this problem.
+            if value or off or name in self.problem.document.data.get("outcomes", ()):
+                figures.append((name, value, off))
+        digits = max(7, 2 - round(np.log10(self.tol)))
+        rows = [
+            [name, *(None if value is None else number(value, digits) for value in values)]
+            for name, *values in figures
+        ]
+        return Table(["", "with this policy", "without control"], rows)
+
+    def _constraints_table(self) -> Table:
+        rows = []
+        for name, standing in self.constraints.items():
+            price = self.shadow_prices[name]
+            shown = None if price is None else number(price, 4)
+            rows.append([name, standing["value"], standing["limit"], shown])
+        return Table(["constraint", "value", "limit", "shadow price"], rows)
+
+    def _checks_table(self) -> Table:
+        rows = []
+        for name, check in self.checks.items():
+            measured = None if check["value"] is None else number(check["value"], 2)
+            verdict = "passed" if check["passed"] else "FAILED"
+            rows.append([CHECKS[name], measured, check["limit"], verdict])
+        return Table(["check", "measured", "allowed", ""], rows)
 
     def tables(self) -> dict[str, Table]:
         model = self.problem.model
