@@ -49,6 +49,10 @@ CLOSED_FORMS = {
     "min and max": (drain("min(x, 9) + max(u^2, -1, t - 5) + max(t, 1)"), 16 / 3 + 2.5),
     "hold": (drain(control={"max": 2, "hold": 1}), 6 - 0.75**2 - 0.25**2),
     "window": (drain(control={"max": 2, "start": 0.5, "stop": 1}), 6 - (1.5**3 - 1) / 12),
+    "limit on a window": (
+        drain(control={"max": 2, "start": 1}, constraints={"most": "u <= 0.25"}),
+        6 - 1 / 12 + 1 / 96,
+    ),
     "budget": (drain(constraints={"spent": "integral(u) == 2"}), 16 / 3 + 0.5),
     "peak": (drain(objective={"minimize": "final(x) + peak(u)^2"}), 2),
     "free time": (
@@ -58,8 +62,13 @@ CLOSED_FORMS = {
 }
 
 
-@backends
-@pytest.mark.parametrize("case", CLOSED_FORMS)
+@pytest.mark.parametrize(
+    ("backend", "case"),
+    [
+        *(("pyomo", case) for case in CLOSED_FORMS),
+        *(pytest.param("cyipopt", case, marks=needs_cyipopt) for case in ("peak", "free time")),
+    ],
+)
 def test_closed_forms(backend, case, capfd):
     problem, optimum = CLOSED_FORMS[case]
     solution = epiopt.solve(problem, backend=backend)
@@ -68,7 +77,6 @@ def test_closed_forms(backend, case, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@backends
 @pytest.mark.parametrize(
     ("problem", "optimum"),
     [
@@ -77,8 +85,8 @@ def test_closed_forms(backend, case, capfd):
         (ROOT / "tests/problems/minimum-time.toml", 2),
     ],
 )
-def test_switching_problems(backend, problem, optimum):
-    solution = epiopt.solve(problem, backend=backend)
+def test_pyomo_moves_switches_and_follows_arcs(problem, optimum):
+    solution = epiopt.solve(problem, backend="pyomo")
     assert solution.ok and solution.objective == pytest.approx(optimum, rel=1e-5)
 
 

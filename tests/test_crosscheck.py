@@ -135,8 +135,9 @@ def test_equally_good_policies_are_reported_as_such():
 
 def test_a_policy_that_gains_by_breaking_a_constraint_is_caught():
     problem = harvest(constraints={"budget": "integral(u) <= 0.5"})
-    result = epiopt.crosscheck(problem, policy={"t": [0, 1, 1, 2], "u": [1, 1, 0, 0]})
-    assert not result.agree and '"budget" is missed' in result.methods["policy"]["message"]
+    policy = Policy(np.array([0, 1, 1, 2.0]), np.array([[1.0], [1], [0], [0]]))
+    entry = against_the_sweep(problem, policy).methods["policy"]
+    assert entry["agrees"] is False and '"budget" is missed' in entry["message"]
 
 
 def test_the_sweep_is_listed_and_not_counted_where_it_does_not_apply(cli, tmp_path):

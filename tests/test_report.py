@@ -109,13 +109,21 @@ def test_the_tables_match_the_closed_form(saved):
     assert epiopt.simulate(drain(), saved / "trajectory.csv").objective == pytest.approx(32 / 3)
 
 
-def test_switches_and_limits_are_told_in_words(cli, tmp_path, no_figures):
+def test_switches_and_limits_are_told_in_words(cli, tmp_path, no_figures, monkeypatch):
+    monkeypatch.setattr(findings, "MAX_FOR_PYOMO", 0)
     outcome = cli("report", "lockdown-budget", "--out", tmp_path, "--json")
     told = " ".join(outcome.json["recommendation"])
     assert outcome.status == 0 and (tmp_path / "report.html").exists()
     assert "not used until day 14.2; then at its maximum of 0.5 until day 34.2; then not" in told
     assert '"budget" (10) is reached: raising it would improve' in told
     assert "no independent method applies" in told
+
+
+def test_a_held_control_is_told_step_by_step():
+    told = epiopt.report(drain(controls={"u[city]": {"max": 20, "hold": 1}})).to_dict()
+    assert (
+        "at 0.75 until day 1; then at 0.25. It is set anew every 1 day" in told["recommendation"][2]
+    )
 
 
 def test_an_infeasible_problem_gets_no_recommendation(no_figures):

@@ -83,7 +83,7 @@ def advice(findings: Findings) -> Advice:
         lead = "This model has no controls or no objective, so the report describes its course."
         return Advice("plain", "No policy to recommend", lead, [], [])
     if solution.status in ("infeasible", "failed"):
-        shown = "The figures below show that attempt. It is not a policy to adopt."
+        shown = "The figures below show the best attempt. It is not a policy to adopt."
         return Advice("doubtful", _VERDICTS[solution.status], solution.message, [], [shown])
     effects, actions = _effects(findings, solution), _actions(solution)
     if not solution.ok:

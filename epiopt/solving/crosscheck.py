@@ -133,11 +133,11 @@ class Crosscheck(Result):
         return Table(["method", "status", *columns], rows)
 
     def notes(self) -> list[str]:
-        return [
-            f"{name}: {entry.message.rstrip('.')}."
-            for name, entry in self._entries.items()
-            if entry.message
-        ]
+        """Each message once, after the methods that it is about."""
+        about: dict[str, list[str]] = {}
+        for name, entry in self._entries.items():
+            about.setdefault(entry.message.rstrip("."), []).append(name)
+        return [f"{', '.join(names)}: {message}." for message, names in about.items() if message]
 
     def summary(self) -> list[Block]:
         arcs = self.tables().get("switching", Table([], []))

@@ -34,10 +34,10 @@ def crosscheck_figure(result: "Crosscheck", entries: dict[str, Entry], law: Law 
     )
     shown = np.sort(np.argsort(-apart, kind="stable")[:MAX_CONTROLS]).tolist()
     linear = [k for k in shown if model.controls[k] in result.switching]
-    verdict = "the methods agree" if result.agree else "no agreement"
+    verdict = "The methods agree" if result.agree else "No agreement"
     if len(shown) < len(model.controls):
         verdict += f" (the {len(shown)} controls that differ most)"
-    figure, axes = panels(len(shown) + bool(linear) + 4, f"{problem.title}: {verdict}", columns=3)
+    figure, axes = panels(len(shown) + bool(linear) + 4, f"{verdict}: {problem.title}", columns=3)
     for panel in axes[:-1]:
         panel.set_xlabel(time_label(problem.time_unit))
         panel.margins(x=0)

@@ -28,8 +28,8 @@ def _is_symbolic(values: Any) -> bool:
 
 
 def _function(name: str) -> Callable[[Any], Any]:
-    symbolic = np.frompyfunc(getattr(pyo, name), 1, 1)
-    return lambda a: symbolic(a) if _is_symbolic(a) else getattr(np, name)(a)
+    each = np.frompyfunc(lambda a: getattr(np if np.isscalar(a) else pyo, name)(a), 1, 1)
+    return lambda a: each(a) if _is_symbolic(a) else getattr(np, name)(a)
 
 
 def _before(a: Any, b: Any) -> Array:

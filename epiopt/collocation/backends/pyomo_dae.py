@@ -32,11 +32,13 @@ def missing() -> str | None:
 def solve(task: Task, start: Iterate) -> Iterate:
     if not (np.isfinite(start.states).all() and np.isfinite(start.controls).all()):
         return replace(start, failure="Invalid_Number_Detected")
-    discretised = Discretised(task, start)
-    if task.clock.expired:
-        return replace(start, failure="stopped")
     try:
+        discretised = Discretised(task, start)
+        if task.clock.expired:
+            return replace(start, failure="stopped")
         problem = Imported(discretised)
+    except ArithmeticError:  # Python's own, from a pinned control
+        return replace(start, failure="Invalid_Number_Detected")
     except Unwritable as reason:
         return replace(start, failure=str(reason))
     binding = casadi_ipopt if cyipopt_binding.missing() else cyipopt_binding
@@ -149,13 +151,16 @@ class Discretised:
             return slopes[k][node[s]] - m.dx[k, s] == 0 if s else pyo.Constraint.Skip
 
         def always(m: Any, k: int, s: float) -> Any:
-            lowest = 0 if program.path.equal[k] else None
-            return (lowest, path[k][node[s]], 0) if s else pyo.Constraint.Skip
+            return row(path[k][node[s]], program.path.equal[k]) if s else pyo.Constraint.Skip
+
+        def row(body: Any, equal: bool) -> Any:
+            # Pinned controls can leave a mere number, which only verification need judge.
+            return pyo.Constraint.Skip if np.isscalar(body) else (0 if equal else None, body, 0)
 
         m.ode = pyo.Constraint(m.state, m.s, rule=ode)
         m.path = pyo.Constraint(range(len(path)), m.s, rule=always)
         m.end = pyo.Constraint(
-            range(len(end)), rule=lambda _, k: (0 if program.end.equal[k] else None, end[k][0], 0)
+            range(len(end)), rule=lambda _, k: row(end[k][0], program.end.equal[k])
         )
         # Pyomo's Integral is the trapezoidal rule, which would waste the order of the scheme.
         cost = pyo.quicksum(self.weights * lengths * running) + terminal[0]
@@ -172,14 +177,18 @@ class Discretised:
         """Each kind of row: its members, the start's values, and those for a multiplier of 1."""
         m, start, scales = self.m, self.point, self.task.scales
 
+        def members(rows: Any, indices: Any) -> list[Any]:
+            written = dict(rows.items())
+            return [written.get(index) for index in indices]
+
         def by_node(rows: Any, count: int) -> list[Any]:
-            return [rows[k, s] for s in self.nodes for k in range(count)]
+            return members(rows, [(k, s) for s in self.nodes for k in range(count)])
 
         per_state = self.unit / np.outer(self.weights, scales.states)
         return [
             (by_node(m.ode, len(scales.states)), start.costates, per_state),
             (by_node(m.path, len(scales.path)), start.masses, self.unit / scales.path),
-            ([*m.end.values()], start.prices, self.unit / scales.end),
+            (members(m.end, range(len(scales.end))), start.prices, self.unit / scales.end),
             # dx appears only in these rows and in the ODE's, so their multipliers are equal.
             (by_node(m.dx_disc_eq, len(scales.states)), start.costates, per_state),
         ]
