@@ -53,6 +53,10 @@ def test_every_method_reaches_the_known_optimum(name):
     assert all(gap["mean"] < 0.005 for gap in result.control_gaps.values())
 
 
+def test_a_control_that_barely_shows_in_the_objective_is_no_false_alarm():
+    assert against_the_sweep(epiopt.load("iran-provinces").set(horizon=30)).agree
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_collocation_and_the_sweep_agree_on_random_seir_problems(seed):
     draw = np.random.default_rng(seed).uniform
@@ -170,6 +174,20 @@ def test_a_method_that_does_not_verify_confirms_nothing(monkeypatch):
     assert result.methods["pyomo"]["agrees"]
     assert not result.agree and not result.independent
     assert "the sweep gave no verified answer" in result.message
+
+
+def test_a_method_that_was_interrupted_is_not_said_to_differ(monkeypatch):
+    def interrupted(model, settings, clock):
+        rough = settings.method == "sweep"
+        found = optimise(model.with_values({0: 1.5}) if rough else model, settings)
+        clock.interrupted = rough
+        return found
+
+    monkeypatch.setattr(module, "optimise", interrupted)
+    problem = harvest(parameters={"c": 1}, objective={"minimize": "integral(x + c * u^2)"})
+    result = epiopt.crosscheck(problem)
+    assert [m["status"] for m in result.methods.values()][1:] == ["stopped", "not run", "not run"]
+    assert not result.agree and "failed the comparison" not in result.message
 
 
 def test_equal_answers_that_are_all_unverified_do_not_agree(cli):

@@ -72,7 +72,10 @@ def _attempt(findings: Findings, part: str, work: Callable[[], None]) -> None:
             raise KeyboardInterrupt
         work()
     except KeyboardInterrupt:
-        findings.interrupted, findings.omitted[part] = True, "The run was interrupted before this."
+        findings.interrupted, findings.omitted[part] = (
+            True,
+            "The run was interrupted before this was done.",
+        )
     except EpioptError as error:
         findings.omitted[part] = f"This could not be computed: {error}"
 
@@ -176,3 +179,4 @@ class _Study:
         slow = {"pyomo": large or self.affordable < PYOMO_COST, "cyipopt": found is not self.found}
         left_out = {name: "It would take too long on this model." for name in slow if slow[name]}
         findings.crosscheck = compare_methods(self.problem, found, settings, left_out=left_out)
+        findings.interrupted = findings.crosscheck.interrupted

@@ -18,14 +18,16 @@ from epiopt.solving.verification import Verdict
 
 class Limits(NamedTuple):
     objective: float
-    controls: float  # the mean gap, and the mean residual of the law
+    controls: float  # these three are for means over time
     costates: float
+    law: float
 
     @classmethod
     def at(cls, tol: float) -> "Limits":
         # Near an optimum the objective's error is the square of the policy's.
         share = 5 * max(tol, 1e-6) ** 0.5
-        return cls(10 * tol, share, 2 * share)
+        # The law answers an error in a control with one several times larger, of opposite sign.
+        return cls(10 * tol, share, 2 * share, 10 * share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,7 @@ class Yardstick:
         if adjoint and adjoint.mean > limits.costates and not (tied or self.constrained):
             name = model.compartments[int(adjoint.means.argmax())]
             faults.append(f"costate({name}) differs by {adjoint.mean:.2%} of its size on average")
-        if residual and residual.mean > limits.controls:
+        if residual and residual.mean > limits.law:
             name = model.controls[int(residual.means.argmax())]
             law = "the max/min law"
             faults.append(f"{name} is off {law} by {residual.mean:.2%} of its range on average")

@@ -1,7 +1,7 @@
 """`crosscheck`: solve by every method, each from its own start, and compare the answers."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class Crosscheck(Result):
     switching: dict[str, list[dict[str, Any]]]  # the arcs of linear controls, with their signs
     _entries: dict[str, Entry]
     _law: Law | None
-    warnings: tuple[str, ...] = field(default=())
+    interrupted: bool = False
 
     @property
     def agree(self) -> bool:
@@ -242,7 +242,7 @@ def compare_methods(
         if law and found.status == "verified":
             arcs = find_arcs(model, candidate.policy, candidate.multipliers, found.span)
             switching = signs_on_arcs(model, law, arcs, yardstick.limits.controls)
-    return Crosscheck(problem, yardstick.limits, switching, entries, law)
+    return Crosscheck(problem, yardstick.limits, switching, entries, law, clock.interrupted)
 
 
 def _by_method(name: str, yardstick: Yardstick, like: Settings, clock: Clock) -> Entry:
@@ -253,7 +253,11 @@ def _by_method(name: str, yardstick: Yardstick, like: Settings, clock: Clock) ->
     except InputError as error:
         return Entry("not installed", str(error))
     found = optimise(yardstick.model, settings, clock=clock)
-    return yardstick.measure(found.verdict, found.status, found.message, clock.elapsed)
+    cut_short = clock.expired
+    entry = yardstick.measure(found.verdict, found.status, found.message, clock.elapsed)
+    if cut_short and entry.agrees is False:  # its mesh was not yet what it would have become
+        return replace(entry, status="stopped", agrees=None, message="It did not finish refining.")
+    return entry
 
 
 def _as_given(policy: Policy, yardstick: Yardstick) -> Entry:

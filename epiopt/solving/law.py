@@ -7,7 +7,7 @@ import numpy as np
 
 from epiopt.model import Model
 from epiopt.numerics import Array, Pointwise
-from epiopt.policy import bounds, periods
+from epiopt.policy import SAME_TIME, bounds, periods
 from epiopt.pontryagin.adjoint import Extremal
 from epiopt.pontryagin.hamiltonian import hamiltonian_of
 from epiopt.pontryagin.optimality import FLATNESS
@@ -76,7 +76,9 @@ def law_along(
     residual = np.abs(law - run.u) / span * matters
     # At a segment's ends the law may jump, and its value at one instant means nothing.
     lengths = run.weights.reshape(-1, 3).sum(axis=1)
-    return Law(run.t[1::3], lengths, residual[1::3], switching[1::3], matters[1::3], flat)
+    real = lengths > SAME_TIME * horizon
+    rows = 3 * np.flatnonzero(real) + 1
+    return Law(run.t[rows], lengths[real], residual[rows], switching[rows], matters[rows], flat)
 
 
 def _cells(model: Model, run: Extremal, multipliers: Multipliers | None, middles: Array) -> Array:
