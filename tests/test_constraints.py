@@ -58,7 +58,7 @@ def test_a_lockdown_switches_on_the_right_days_and_says_so():
 def test_flattening_the_curve_follows_its_closed_form():
     solution = solved("flatten-the-curve")
     assert kinds(solution) == ["min", "constrained", "min"]
-    assert switches(solution) == approx([10.9987, 22.2870], abs=0.05)
+    assert switches(solution) == approx([10.9987, 22.2870], abs=0.02)
     days = np.linspace(11.2, 22, 28)
     assert at(solution, "u", days) == approx(1 - 0.5 / at(solution, "S", days), abs=0.005)
 

@@ -16,7 +16,7 @@ from epiopt.solving.narrative import find_arcs, sentences
     ("times", "levels", "words"),
     [
         ([0, 100], [0.2, 0.2], "u at 0.2 throughout"),
-        ([0, 30, 100], [0.1, 0.3, 0], "u between 0 and 0.3 throughout"),
+        ([0, 30, 100], [0.1, 0.3, 0], "u between 0 and 0.3, highest at day 30"),
         (
             [0, 40, 99.9, 100],
             [0.5, 0.5, 1e-6, 0],
@@ -31,7 +31,7 @@ from epiopt.solving.narrative import find_arcs, sentences
         (
             [0, 0.01, 0.01, 100],
             [0.3, 0.3, 0, 0],
-            "u at 0.3 from day 0 to 0.01, and otherwise at its minimum",
+            "u at 0.3 from day 0 to 0.01, then at its minimum",
         ),
     ],
     ids=["level", "curve", "touch", "sliver", "brief switch", "brief pulse"],

@@ -76,7 +76,7 @@ def curves_figure(
         for k in limits.keys() & shown:
             panel.axhline(limits[k], **_LIMIT)
         if kind == "controls":
-            _show_range(panel, model.numbers.lower[shown].min(), model.numbers.upper[shown].max())
+            _show_range(panel, model, runs, shown)
         panel.set_title(literal(captions.get(title, title), 34), fontsize=10, y=1)
     _label_edges(axes, time_label(problem.time_unit), _quantity(model, kind))
     keys: list[tuple[str, dict[str, Any]]] = [
@@ -117,11 +117,14 @@ def _draw(panel: Axes, runs: Sequence[Curves], colours: dict[int, str], nested: 
     short_numbers(panel)
 
 
-def _show_range(panel: Axes, lower: float, upper: float) -> None:
-    """Show a control between its bounds, unless it would then be too small to read."""
-    low, high = panel.dataLim.intervaly
-    room = upper - lower
-    if 0 < room < np.inf and not 1e-8 * room < high - lower < 0.25 * room:
+def _show_range(panel: Axes, model: Model, runs: Sequence[Curves], shown: list[int]) -> None:
+    """Show controls between their bounds, unless every member would then be too small to read."""
+    lower, upper = model.numbers.lower[shown].min(), model.numbers.upper[shown].max()
+    bases = np.array(model.controls.bases)
+    members = np.isin(bases, bases[shown])
+    reach = max((run.values[:, members].max() for run in runs), default=lower) - lower
+    (low, high), room = panel.dataLim.intervaly, upper - lower
+    if 0 < room < np.inf and not 1e-8 * room < reach < 0.25 * room:
         low, high = min(low, lower), max(high, upper)
     elif low > 0:
         low = 0

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from epiopt.display.tables import number
 from epiopt.model import Model
 from epiopt.numerics import Array
 from epiopt.policy import Policy, bounds
@@ -39,6 +40,10 @@ def find_arcs(
     kinds[upper - values <= near] = "max"
     kinds[values - lower <= near] = "min"
     kinds[lower == upper] = "off"
+    for column, faint in zip(kinds.T, (values - lower <= 10 * near).T, strict=True):
+        for run in _runs(column):
+            if column[run.start] not in _AT_REST and faint[run].all():
+                column[run] = "min"
     exact = (values == lower) | (values == upper)
     return {
         name: _arcs(edges, kinds[:, k], values[:, k], exact[:, k])
@@ -46,13 +51,14 @@ def find_arcs(
     }
 
 
-def _arcs(edges: Array, kinds: Array, values: Array, exact: Array) -> list[Arc]:
-    """Runs of segments of one kind, once each sliver has joined its longer neighbour."""
-    lengths = np.diff(edges) / edges[-1]
+def _runs(kinds: Array) -> list[slice]:
+    cuts = np.flatnonzero(kinds[1:] != kinds[:-1]) + 1
+    return list(map(slice, np.r_[0, cuts], np.r_[cuts, len(kinds)]))
 
-    def runs() -> list[slice]:
-        cuts = np.flatnonzero(kinds[1:] != kinds[:-1]) + 1
-        return list(map(slice, np.r_[0, cuts], np.r_[cuts, len(kinds)]))
+
+def _arcs(edges: Array, kinds: Array, values: Array, exact: Array) -> list[Arc]:
+    """Runs of segments of one kind, once each sliver has joined a neighbour."""
+    lengths = np.diff(edges) / edges[-1]
 
     def negligible(run: slice, host: slice) -> bool:
         kind, other, share = kinds[run.start], kinds[host.start], lengths[run].sum()
@@ -70,17 +76,18 @@ def _arcs(edges: Array, kinds: Array, values: Array, exact: Array) -> list[Arc]:
         shares = np.add.reduceat(lengths, [run.start for run in found])
         for k in np.argsort(shares)[: (shares < 10 * SLIVER).sum()]:
             sides = [side for side in (k - 1, k + 1) if 0 <= side < len(found)]
-            host = found[max(sides, key=shares.__getitem__)]
+            moving = [side for side in sides if kinds[found[side].start] not in _AT_REST]
+            host = found[max(moving or sides, key=shares.__getitem__)]
             if negligible(found[k], host):
                 kinds[found[k]] = kinds[host.start]
                 return True
         return False
 
-    while absorb_one(runs()):
+    while absorb_one(_runs(kinds)):
         pass
     return [
         {"kind": kinds[run.start], "start": float(edges[run.start]), "end": float(edges[run.stop])}
-        for run in runs()
+        for run in _runs(kinds)
     ]
 
 
@@ -115,25 +122,28 @@ def sentences(
 
 def _in_words(arcs: list[Arc], times: Array, values: Array, unit: str | None) -> str:
     """Such as "at its maximum from day 14.18 to 34.18, and otherwise at its minimum"."""
-    if len(arcs) == 1:
-        return f"{_doing(arcs[0], times, values)} throughout"
     noun = f"{unit.removesuffix('s')} " if unit else "t = "
+    if len(arcs) == 1:
+        doing = _doing(arcs[0], times, values, False)
+        top = f", highest at {noun}{_rounded(times[values.argmax()])}"
+        return doing + (top if doing.startswith("between") else " throughout")
     briefest = min(arc["end"] - arc["start"] for arc in arcs)
     digits = max(2, 3 - round(np.log10(times[-1])), 1 - int(np.floor(np.log10(briefest))))
 
     def time(value: float) -> str:
         return f"{value:.{digits}f}".rstrip("0").rstrip(".")
 
-    resting = next((kind for kind in ("min", "off") if any(a["kind"] == kind for a in arcs)), None)
+    earlier = {arc["kind"] for arc in arcs[:-1]}
+    resting = next((kind for kind in ("min", "off") if kind in earlier), None)
     told = [arc for arc in arcs if arc["kind"] != resting]
     phrases, reached = [], None
     for arc in told[:MAX_ARCS]:
-        doing, end = _doing(arc, times, values), time(arc["end"])
-        if arc["start"] != reached:
-            phrases.append(f"{doing} from {noun}{time(arc['start'])} to {end}")
-        else:
+        follows, end = arc["start"] == reached, time(arc["end"])
+        doing, reached = _doing(arc, times, values, follows), arc["end"]
+        if follows:
             phrases.append(f"then {doing}" + ("" if arc is arcs[-1] else f" until {noun}{end}"))
-        reached = arc["end"]
+        else:
+            phrases.append(f"{doing} from {noun}{time(arc['start'])} to {end}")
     if len(told) > MAX_ARCS:
         phrases.append(f"with {len(told) - MAX_ARCS} more such stretches")
     if resting:
@@ -141,22 +151,22 @@ def _in_words(arcs: list[Arc], times: Array, values: Array, unit: str | None) ->
     return ", ".join(phrases)
 
 
-def _doing(arc: Arc, times: Array, values: Array) -> str:
+def _doing(arc: Arc, times: Array, values: Array, follows: bool) -> str:
+    """`follows` if the reader has just been told where the control starts from."""
     if arc["kind"] != "interior":
         return (_AT_REST | _MOVING)[arc["kind"]]
     first = np.searchsorted(times, arc["start"], "right") - 1
     inside = values[first : np.searchsorted(times, arc["end"]) + 1]
-    size = np.abs(inside).max()
-
-    def level(value: float) -> str:
-        return f"{value if abs(value) > 5e-3 * size else 0:.3g}"
-
-    low, high = level(inside.min()), level(inside.max())
+    inside = np.where(np.abs(inside) > 5e-3 * np.abs(inside).max(), inside, 0)
+    low, high, start, end = map(_rounded, (inside.min(), inside.max(), inside[0], inside[-1]))
     if low == high:
         return f"at {low}"
-    ends = level(inside[0]), level(inside[-1])
-    if arc["start"] and ends == (high, low):
-        return f"falling to {low}"
-    if arc["start"] and ends == (low, high):
-        return f"rising to {high}"
+    if (start, end) == (low, high) and (follows or arc["end"] < times[-1]):
+        return f"rising to {end}"
+    if (start, end) == (high, low) and follows:
+        return f"falling to {end}"
     return f"between {low} and {high}"
+
+
+def _rounded(value: float) -> str:
+    return number(float(f"{value:.3g}"))

@@ -168,4 +168,5 @@ class Solution(Result):
     def figures(self) -> dict[str, "Figure"]:
         from epiopt.solving.figures import solution_figures
 
-        return solution_figures(self, *self._parts, self._rows_off)
+        times, states, controls, costates = self._parts
+        return solution_figures(self, times, states, controls, costates, self._rows_off)
