@@ -49,18 +49,18 @@ def gaps_between(
     times = (edges[:-1] + edges[1:]) / 2
     a, b = interpolate(*first, times), interpolate(*second, times)
     scale = (interpolate(*counted, times) > 0 if counted else 1) / sizes
-    starts = np.searchsorted(times, times - SHIFT * horizon)
-    ends = np.searchsorted(times, times + SHIFT * horizon)
+    limits = times - SHIFT * horizon, times + SHIFT * horizon
+    windows = np.searchsorted(times, np.column_stack(limits).ravel())
 
-    def beyond(values: Array, other: Array) -> Array:
-        windows, padded = np.column_stack([starts, ends]).ravel(), np.vstack([other, other[-1]])
-        lowest = np.minimum.reduceat(padded, windows)[::2]
-        highest = np.maximum.reduceat(padded, windows)[::2]
+    def beyond(values: Array, other: Array, whole: Curves) -> Array:
+        padded, ends = np.vstack([other, other[-1]]), [interpolate(*whole, t) for t in limits]
+        lowest = np.min([np.minimum.reduceat(padded, windows)[::2], *ends], axis=0)
+        highest = np.max([np.maximum.reduceat(padded, windows)[::2], *ends], axis=0)
         return np.abs(values - values.clip(lowest, highest))
 
     plain = Gaps.of(times, np.diff(edges), np.abs(a - b) * scale)
     jumpy = _jumps(first, sizes) | _jumps(second, sizes)
-    nearest = np.minimum(beyond(a, b), beyond(b, a)) * scale
+    nearest = np.minimum(beyond(a, b, second), beyond(b, a, first)) * scale
     return plain._replace(over_time=np.where(jumpy, nearest, plain.over_time))
 
 

@@ -153,7 +153,7 @@ class Discretised:
         def always(m: Any, k: int, s: float) -> Any:
             return row(path[k][node[s]], program.path.equal[k]) if s else pyo.Constraint.Skip
 
-        def row(body: Any, equal: bool) -> Any:
+        def row(body: Any, equal: Any) -> Any:
             # Pinned controls can leave a mere number, which only verification need judge.
             return pyo.Constraint.Skip if np.isscalar(body) else (0 if equal else None, body, 0)
 
