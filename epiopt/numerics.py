@@ -14,6 +14,12 @@ def column(items: Any) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *items)
 
 
+def union(*arrays: ArrayLike) -> Array:
+    """The distinct values in order. NumPy's own would import numpy.ma, a tenth of our start-up."""
+    values = np.sort(np.concatenate([np.ravel(array) for array in arrays]))
+    return np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]])
+
+
 def diagonal(matrix: ca.SX) -> ca.SX:
     return ca.diag(matrix) if matrix.numel() > 1 else ca.vec(matrix)
 

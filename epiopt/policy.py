@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epiopt.model import Model
-from epiopt.numerics import Array
+from epiopt.numerics import Array, union
 
 SAME_TIME = 1e-11  # of the horizon: times closer than this are one
 
@@ -70,8 +70,17 @@ def interpolate(rows: Array, values: Array, times: ArrayLike, after: bool = True
 def distinct(times: Array, horizon: float) -> Array:
     """0, the distinct times inside the horizon in order, and the horizon."""
     near = SAME_TIME * horizon
-    inside = np.unique(times[(times > near) & (times < horizon - near)])
+    inside = union(times[(times > near) & (times < horizon - near)])
     return np.r_[0.0, inside[np.diff(inside, prepend=0) > near], horizon]
+
+
+def near_ends(horizon: float) -> Array:
+    """Times that crowd towards both ends, where the briefest arcs are.
+
+    There a compartment is still empty, or a costate has fallen to zero.
+    """
+    shares = np.array([1e-5, 1e-4, 5e-4, 2e-3])
+    return horizon * np.concatenate([shares, 1 - shares])
 
 
 def subdivide(edges: Array, parts: ArrayLike) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from epiopt.collocation.curves import Curves
 from epiopt.collocation.mesh import Edge, Form, Mesh
 from epiopt.collocation.scheme import STAGES
-from epiopt.numerics import Array
+from epiopt.numerics import Array, union
 
 SHORT = 2  # a switch blurs over this many intervals at most
 FINE = 2e-3  # of the horizon
@@ -101,7 +101,7 @@ def with_arcs(curves: Curves) -> Mesh:
     mesh, (forms, shares), values = curves.mesh, _forms(curves), curves.wishes[::STAGES]
     controls = np.flatnonzero((mesh.forms == Form.CONSTANT).any(axis=0))
     arcs = {k: _arcs(mesh.edges, forms[:, k], values[:, k], shares[:, k]) for k in controls}
-    times = np.unique([arc.start for found in arcs.values() for arc in found[1:] if arc.jumps])
+    times = union([arc.start for found in arcs.values() for arc in found[1:] if arc.jumps])
     # Controls that share a limit hand over at one moment, which the mesh shows only roughly.
     position = np.interp(times, mesh.edges, np.arange(len(mesh.edges)))
     limited = curves.active.any(axis=1)[position.astype(int).clip(0, len(mesh) - 1)]

@@ -10,7 +10,7 @@ from epiopt.collocation.limits import within_limits
 from epiopt.collocation.mesh import Form
 from epiopt.collocation.scheme import STAGES
 from epiopt.collocation.task import Iterate, Task
-from epiopt.numerics import Array, Pointwise, diagonal
+from epiopt.numerics import Array, Pointwise, diagonal, union
 from epiopt.policy import Policy, bounds, distinct, subdivide
 from epiopt.program import Candidate, Multipliers, Program
 
@@ -158,7 +158,7 @@ class Curves:
         for passes_left in reversed(range(5 if self.task.program.mixed.any() else 2)):
             rows = distinct(rows, mesh.edges[-1])
             _, share = scheme.locate(mesh.edges, rows)
-            rows = np.union1d(mesh.edges, rows[(share > 1e-6) & (share < 1 - 1e-6)])
+            rows = union(mesh.edges, rows[(share > 1e-6) & (share < 1 - 1e-6)])
             interval, _ = scheme.locate(mesh.edges, (rows[:-1] + rows[1:]) / 2)
             times = rows[:-1] + np.diff(rows) * np.array([[0], [0.5], [1]])
             where = (
@@ -210,13 +210,21 @@ class Curves:
         interval, share = scheme.locate(edges, times)
         basis = scheme.basis(share)
         stretch = self.task.stretch(scheme.evaluate(point.state_pieces, interval, basis))
+        pieces = self.costate_pieces
+        costates = scheme.evaluate(pieces, interval, basis)
+        # A constraint's multipliers make the costates jump, and a cubic would overshoot.
+        nodal = np.concatenate([np.roll(pieces[:, -1:], 1, axis=0), pieces[:, 1:]], axis=1)[
+            interval
+        ]
+        rough = (self.active.any(axis=1)[interval] & (interval > 0))[:, None]
+        costates = np.where(rough, costates.clip(nodal.min(axis=1), nodal.max(axis=1)), costates)
         masses = np.where(self.binding, point.masses, 0)
         acts = masses.any(axis=1)
         return Candidate(
             policy=Policy.of_segments(*self.segments),
             objective=point.objective,
             costate_times=times,
-            costates=scheme.evaluate(self.costate_pieces, interval, basis) / stretch,
+            costates=costates / stretch,
             multipliers=Multipliers(
                 point.prices, scheme.node_times(edges)[acts], masses[acts], edges
             ),

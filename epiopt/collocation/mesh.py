@@ -8,7 +8,7 @@ import numpy as np
 
 from epiopt.collocation.scheme import STAGES, node_times
 from epiopt.model import Model
-from epiopt.numerics import Array
+from epiopt.numerics import Array, union
 from epiopt.policy import SAME_TIME, bounds, break_times, periods
 
 REACH = 0.45  # how far a switch may move in one solve, as a share of the way to the next
@@ -98,7 +98,7 @@ class Mesh:
     def cut(self, times: Array, kind: Edge = Edge.PLAIN) -> Self:
         """Edges at these times. A plain edge close to one gives way, so as to leave no sliver."""
         near = SAME_TIME * self.edges[-1]
-        times = np.unique(times)
+        times = union(times)
         right = np.searchsorted(self.edges, times).clip(1, len(self))
         share = (times - self.edges[right - 1]) / self.lengths[right - 1]
         nearest = np.where(share < 0.5, right - 1, right)
@@ -106,7 +106,7 @@ class Mesh:
         shorter = np.minimum(np.r_[np.inf, self.lengths], np.r_[self.lengths, np.inf])
         yields = (self.kinds[nearest] == Edge.PLAIN) & (distance < 0.3 * shorter[nearest])
         new = times[yields | (distance > (near if kind else 1e-3 * shorter[nearest]))]
-        mesh = self.on(np.union1d(np.delete(self.edges, nearest[yields]), new))
+        mesh = self.on(union(np.delete(self.edges, nearest[yields]), new))
         at = np.searchsorted(mesh.edges, new)
         mesh.kinds[at] = np.maximum(mesh.kinds[at], kind)
         return mesh

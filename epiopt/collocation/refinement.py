@@ -13,10 +13,10 @@ from epiopt.collocation import scheme
 from epiopt.collocation.curves import Curves
 from epiopt.collocation.mesh import Edge, Form, Mesh
 from epiopt.collocation.scheme import STAGES
-from epiopt.numerics import Array, Pointwise, diagonal
-from epiopt.policy import subdivide
+from epiopt.numerics import Array, Pointwise, diagonal, union
+from epiopt.policy import near_ends, subdivide
 from epiopt.program import Program
-from epiopt.simulation.trajectory import CONSTRAINT_TOL, ROWS
+from epiopt.simulation.trajectory import CONSTRAINT_TOL
 
 _GAUSS, _GAUSS_WEIGHTS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5]), np.array([5, 8, 5]) / 18
 MAX_PARTS = 5
@@ -47,16 +47,13 @@ def _rates(curves: Curves, t: Array, x: Array, u: Array) -> list[Array]:
 
 
 class _Samples:
-    """The solution at three Gauss points between each pair of the exported policy's rows.
-
-    The two ends of the horizon are there too, with no weight.
-    """
+    """The solution at three Gauss points between each pair of the exported policy's rows."""
 
     def __init__(self, curves: Curves) -> None:
         mesh, (rows, starts, ends) = curves.mesh, curves.segments
-        edges = np.union1d(rows, mesh.middles)
-        self.t = np.r_[0, (edges[:-1, None] + np.diff(edges)[:, None] * _GAUSS).ravel(), edges[-1]]
-        self.weights = np.r_[0, np.outer(np.diff(edges), _GAUSS_WEIGHTS).ravel(), 0][:, None]
+        edges = union(rows, mesh.middles, near_ends(rows[-1]))
+        self.t = (edges[:-1, None] + np.diff(edges)[:, None] * _GAUSS).ravel()
+        self.weights = np.outer(np.diff(edges), _GAUSS_WEIGHTS).reshape(-1, 1)
         segment, along = scheme.locate(rows, self.t)
         self.u = starts[segment] + along[:, None] * (ends - starts)[segment]
         self.interval, share = scheme.locate(mesh.edges, self.t)
@@ -75,6 +72,9 @@ class _Samples:
         self.lasting = self.residual / (
             1 + (-decay * mesh.lengths[self.interval, None]).clip(0) / 3
         )
+        steps = self.lasting * self.weights
+        before = np.cumsum(steps, axis=0) - steps
+        self.drift = before - before[self.first][self.interval] + steps / 2  # of the true states
 
     def integral(self, values: Array) -> Array:
         return np.add.reduceat(values * self.weights, self.first)
@@ -92,20 +92,8 @@ def estimate(curves: Curves, between_nodes: bool = True) -> Errors:
     allowed, accuracy = 0.3 * task.tol * size, 2 * task.tol**0.5
     true = at.integral((at.costate * at.residual).sum(axis=1, keepdims=True) + at.running)[:, 0]
 
-    sizes = np.maximum(np.abs(point.states).max(axis=0), 1e-3 * task.scales.states)
-    sizes = np.where(task.knees > 0, 1, sizes)
-    closing = np.abs(at.integral(at.lasting))
-    local = (closing / sizes).max(axis=1) / accuracy
-    binding = np.flatnonzero(curves.active.any(axis=1) | curves.ends_bind)
-    if binding.size:
-        # The costates do not show how errors move a constraint, so here states count themselves.
-        early = slice(binding[-1] + 1)
-        here = np.abs(point.state_pieces[early]).max(axis=1).clip(1e-4 * sizes)
-        here = np.where(task.knees > 0, 1, here)
-        local[early] = np.maximum(
-            local[early], (closing[early] / here).max(axis=1) / (20 * task.tol)
-        )
-    local[at.interval[1:-1][~at.defined[1:-1, 0]]] = 30
+    local = _state_errors(curves, at, size)
+    local[at.interval[~at.defined[:, 0]]] = 30
     if len(task.program.path) and between_nodes:
         local = np.maximum(local, _path_excess(curves, at, allowed))
 
@@ -119,12 +107,33 @@ def estimate(curves: Curves, between_nodes: bool = True) -> Errors:
     return Errors(objective / allowed, local, gaps * ~nodal / allowed)
 
 
+def _state_errors(curves: Curves, at: _Samples, objective: float) -> Array:
+    """By how many times its allowance the worst state errs across each interval.
+
+    A compartment's error is relative to what is left of it, for as long as that is enough to move
+    the weakest control.
+    """
+    task, states, scales = curves.task, np.abs(curves.point.states), curves.task.scales
+    sizes = np.maximum(states.max(axis=0), 1e-3 * scales.states)
+    least = sizes * min(1e-2 * scales.variation / objective, 1e-2)
+    filling = (states[0] == 0) & (np.maximum.accumulate(states[STAGES::STAGES]) < 0.03 * sizes)
+    least = np.where(filling, 0.03 * sizes, least)  # no cubic follows t^4 from zero, nor need it
+    present = np.where(np.isfinite(scales.floors), states[STAGES::STAGES].clip(least), sizes)
+    present = np.where(task.knees > 0, 1, present)
+    # The drift inside is of order 4. What is left of it at the end, order 6, shows only in part.
+    inside = at.highest(np.abs(at.drift)) / present
+    errors = (np.abs(at.integral(at.lasting)) / present + 2 * inside**1.5).max(axis=1)
+    allowed = np.full(len(errors), task.tol**0.5)
+    binding = np.flatnonzero(curves.active.any(axis=1) | curves.ends_bind)
+    if binding.size:  # the costates do not show how errors move a constraint
+        allowed[: binding[-1] + 1] = 20 * task.tol
+    return errors / allowed
+
+
 def _path_excess(curves: Curves, at: _Samples, allowed: float) -> Array:
     """By how many times its allowance a path row is passed in each interval."""
-    task, path, steps = curves.task, curves.task.program.path, at.lasting * at.weights
-    drift = np.cumsum(steps, axis=0) - steps  # of the true states from the cubics
-    drift += steps / 2 - drift[at.first][at.interval]
-    values = np.nan_to_num(_rates(curves, at.t, at.x + drift, at.u)[2])
+    task, path = curves.task, curves.task.program.path
+    values = np.nan_to_num(_rates(curves, at.t, at.x + at.drift, at.u)[2])
     excess = at.highest(np.where(path.equal, np.abs(values), values))
     masses = np.abs(curves.point.masses).reshape(len(curves.mesh), STAGES, -1).sum(axis=1)
     # Passing a limit is worth its price nearby; a peak counts its highest point in full.
@@ -145,10 +154,7 @@ def _law_residuals(curves: Curves, at: _Samples) -> tuple[Array, Array]:
     fall = np.nan_to_num(-step * (slope + bend.clip(0) * step / 2), posinf=0, neginf=0)
     unconstrained = ~curves.active.any(axis=1)[:, None]
     reach = np.maximum(curves.sizes, 1e-3 * span)
-    gaps, lengths = at.integral(fall), curves.mesh.lengths[[0, -1], None]
-    # The briefest arcs are at the ends, where a compartment is empty or a costate is zero.
-    gaps[[0, -1]] += fall[[0, -1]] * np.minimum(lengths, at.t[-1] / ROWS) / 6
-    return gaps * unconstrained, at.highest(np.abs(step)) / reach * unconstrained
+    return at.integral(fall) * unconstrained, at.highest(np.abs(step)) / reach * unconstrained
 
 
 def parts_needed(errors: Errors) -> Array:

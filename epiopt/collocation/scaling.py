@@ -47,7 +47,9 @@ def scales_of(model: Model, guess: Guess) -> Scales:
     objective = guess.size
     differences = np.abs(values - values[0])
     variation = min(objective, differences.max() or objective)
-    costs = np.median(np.nan_to_num(bends, posinf=0), axis=0) * guess.span**2 * times[-1]
+    costs = (
+        np.sort(np.nan_to_num(bends, posinf=0), axis=0)[len(bends) // 2] * guess.span**2 * times[-1]
+    )
     weakest = costs[(costs > 0) & (model.numbers.lower < model.numbers.upper)].min(
         initial=variation
     )
@@ -58,7 +60,7 @@ def scales_of(model: Model, guess: Guess) -> Scales:
     guard = float(np.clip(0.01 * variation / objective, 1e-8, GUARD))
     return Scales(
         states=sizes,
-        floors=_floors(model, probe, best, sizes, guess) * guard,
+        floors=_floors(model, probe, sizes, guess) * guard,
         controls=guess.span,
         peaks=peak_sizes,
         peak_floors=np.where(at_start, rows[0, len(path) - len(peaks) :], -np.inf),
@@ -69,46 +71,36 @@ def scales_of(model: Model, guess: Guess) -> Scales:
     )
 
 
-def _floors(model: Model, probe: Pointwise, run: Trajectory, sizes: Array, guess: Guess) -> Array:
-    """Guards for the states that the model itself keeps non-negative, and for no others.
+def _floors(model: Model, probe: Pointwise, sizes: Array, guess: Guess) -> Array:
+    """Minus its size for each state that the model itself keeps non-negative, and for no other.
 
-    A guard is never active at an accurate solution. It sits at zero itself only where the model
-    is undefined below that.
+    A small share of that guards it, and is never reached by an accurate solution. The guard sits
+    at zero itself only where the model is undefined below that.
     """
-    states, _, peaks = standard_states(model, run)
-    size, numbers = len(sizes), model.numbers
-    random = np.random.default_rng(0)
-    samples = 6 if size < 200 else 2
-    points = random.uniform(0.05, 1, (samples, size, size)) * sizes
-    points[:, np.arange(size), np.arange(size)] = 0
-    points = points.reshape(-1, size)
-    low = np.where(np.isfinite(numbers.lower), numbers.lower, numbers.off - guess.span)
-    high = np.where(np.isfinite(numbers.upper), numbers.upper, numbers.off + guess.span)
-    shares = np.repeat(
-        np.r_[
-            [np.zeros(len(low)), np.ones(len(low))], random.integers(0, 2, (samples - 2, len(low)))
-        ],
-        size,
-        axis=0,
+    run, numbers, size = guess.best.trajectory, model.numbers, len(sizes)
+    peaks, samples = standard_states(model, run)[2], 6 if size < 200 else 2
+    # Evenly scattered points, each with one state empty; the first two have all controls at a bound.
+    scatter = (
+        np.arange(1, samples * size + 1)[:, None]
+        * np.sqrt(np.arange(size + len(guess.span) + 1) + 1.5)
+        * np.pi
+        % 1
     )
-    times = random.uniform(0, run.times[-1], len(points))
-    rest = (low + shares * (high - low), np.tile(peaks, (len(points), 1)), model.values)
     own = np.tile(np.eye(size, dtype=bool), (samples, 1))
-    with np.errstate(invalid="ignore"):
-        leaks = (
-            (probe(times, points, *rest)[1][own] < -1e-12 * np.tile(sizes, samples) / run.times[-1])
-            .reshape(samples, size)
-            .any(axis=0)
-        )
+    times, points = scatter[:, 0] * run.times[-1], (0.05 + scatter[:, 1 : size + 1]) * sizes * ~own
+    high = scatter[:, size + 1 :] > 0.5
+    high[:size], high[size : 2 * size] = False, True
+    controls = np.where(high, numbers.upper, numbers.lower)
+    controls = np.where(np.isfinite(controls), controls, numbers.off + (2 * high - 1) * guess.span)
+    rest = controls, np.tile(peaks, (len(points), 1)), model.values
+    drained = probe(times, points, *rest)[1][own].reshape(samples, size) * run.times[-1] / sizes
     below = probe(times, points - own * GUARD * sizes, *rest)[1]
     undefined = np.isnan(below).any(axis=1).reshape(samples, size).all(axis=0)
-    lowest = np.min(
-        [standard_states(model, t.trajectory)[0].min(axis=0) for t in guess.trials], axis=0
-    )
-    # A leaking compartment can take others below zero with it.
+    lowest = np.min([standard_states(model, t.trajectory)[0].min(axis=0) for t in guess.trials], 0)
+    # One compartment that can be drained below zero may take the others with it.
     compartment = np.arange(size) < len(program_of(model).kept)
-    safe = compartment & (lowest >= -1e-9 * sizes) & ~leaks[compartment].any()
-    return np.where(undefined & (states.min(axis=0) >= 0), 0.0, np.where(safe, -sizes, -np.inf))
+    safe = compartment & (lowest >= -1e-9 * sizes) & ~(drained[:, compartment] < -1e-12).any()
+    return np.where(undefined & (lowest >= 0), 0.0, np.where(safe, -sizes, -np.inf))
 
 
 def first_point(task: Task, run: Trajectory, mesh: Mesh) -> Iterate:

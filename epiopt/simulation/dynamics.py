@@ -5,7 +5,7 @@ import numpy as np
 
 from epiopt.errors import EpioptError
 from epiopt.model import Functional, Model
-from epiopt.numerics import Array, Pointwise, column
+from epiopt.numerics import Array, Pointwise, column, union
 from epiopt.policy import Policy
 from epiopt.simulation.stepper import StepFailure, Stepper
 
@@ -102,7 +102,7 @@ class Dynamics:
             else np.r_[model.numbers.initial, np.zeros(len(self.integrals))]
         )
         time = policy.times[done]
-        for target in np.unique(policy.times[done:])[1:]:
+        for target in union(policy.times[done:])[1:]:
             step = target - time
             for _ in range(60):
                 times = np.array([time, min(time + step, target)])

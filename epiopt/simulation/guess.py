@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epiopt.model import Model
-from epiopt.numerics import Array
+from epiopt.numerics import Array, union
 from epiopt.policy import Policy
 from epiopt.program import Clock
 from epiopt.simulation.trajectory import Trajectory, run, sketch
@@ -85,7 +85,7 @@ def best_constant_policy(model: Model, clock: Clock) -> Guess:
         return sorted(filter(None, trials.values()), key=lambda t: merit(model, t.trajectory))
 
     shortest, longest = numbers.horizon
-    horizons = np.unique(
+    horizons = union(
         np.geomspace(max(shortest, 1e-2 * longest), longest, 5).clip(shortest, longest)
     )
     bounded = np.isfinite(upper - lower)

@@ -108,7 +108,7 @@ class Stepper:
             if method == "cvodes":  # its errors run at about ten times its tolerance
                 options |= {"reltol": max(0.1 * rtol, 1e-13), "disable_internal_warnings": True}
             else:
-                options["control_group_size"] = [2] * CHUNK
+                options |= {"control_group_size": [2] * CHUNK, "step0": 1.0}
             options |= {"max_num_steps": steps, "show_eval_warnings": False}
             outputs = (np.arange(1, 2 * CHUNK + 1) / 2).tolist()
             self._integrators[key] = ca.integrator(

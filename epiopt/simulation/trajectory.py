@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from epiopt.model import Model
-from epiopt.numerics import Array, Pointwise, column
+from epiopt.numerics import Array, Pointwise, column, union
 from epiopt.policy import Policy, distinct, subdivide
 from epiopt.program import program_of
 from epiopt.simulation.dynamics import Dynamics, Undefined, dynamics_of, just_after
@@ -15,7 +15,7 @@ from epiopt.simulation.stepper import CHUNK, StepFailure
 
 CONSTRAINT_TOL = 1e-4  # of the limit
 MAX_BEND = 2e-3  # how far, for its size, a curve may leave the line between two rows
-ROWS = 192  # at least
+ROWS = 96  # at least
 MAX_ROWS = 20_000
 
 
@@ -154,7 +154,7 @@ def _measure(
 ) -> Trajectory:
     size, times, count = len(model.compartments), policy.times, len(dynamics.peaks)
     peaks, _, where = _highest(watched[:, :count], times)
-    for segment in np.unique(where) if rtol else ():
+    for segment in union(where) if rtol else ():
         # A peak can be the objective, so its segment is integrated again in small pieces.
         share = np.linspace(0, 1, CHUNK + 1)
         close = Policy(

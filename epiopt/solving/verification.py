@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epiopt.model import Model
-from epiopt.policy import break_times, departures
+from epiopt.policy import break_times, departures, near_ends
 from epiopt.pontryagin.adjoint import Extremal, extremal
 from epiopt.pontryagin.hamiltonian import hamiltonian_of
 from epiopt.pontryagin.optimality import final_time_slope, hamiltonian_gaps, multiplier_gap
@@ -46,7 +46,8 @@ class Verdict:
 def verify(model: Model, candidate: Candidate, tol: float, guess: Guess) -> Verdict:
     """Raises Undefined if the model cannot be run under the policy."""
     multipliers = candidate.multipliers
-    policy = candidate.policy.with_rows(multipliers.times) if multipliers else candidate.policy
+    rows = np.r_[near_ends(candidate.policy.horizon), multipliers.times if multipliers else []]
+    policy = candidate.policy.with_rows(rows)
     trajectory = run(model, policy, rtol=min(1e-9, max(1e-3 * tol, 1e-13)))
     objective = model.sign * (trajectory.objective or 0.0)
     # An objective that cancels or falls to nothing has no relative accuracy of its own.
