@@ -83,7 +83,7 @@ class Yardstick:
         own, run, sign = self.verdict.trajectory, verdict.trajectory, self.model.sign
         is_own = verdict is self.verdict
         law = self.law if is_own else self._law(verdict)
-        residual = law and Gaps.of(law.times, law.weights, law.residual)
+        residual = law and Gaps.lasting(law.times, law.weights, law.residual)
         worse = sign * ((run.objective or 0.0) - (own.objective or 0.0)) / self.verdict.size
         controls = None if is_own else self._control_gaps(run.policy)
         adjoint = None if is_own or not law else self._costate_gaps(verdict)

@@ -23,6 +23,14 @@ class Gaps(NamedTuple):
     def of(cls, times: Array, weights: Array, distances: Array) -> Self:
         return cls(times, distances, weights @ distances / weights.sum())
 
+    @classmethod
+    def lasting(cls, times: Array, lengths: Array, distances: Array) -> Self:
+        """Of values on consecutive segments. Only the mean counts one that is gone within SHIFT."""
+        edges = np.cumsum(lengths)
+        near = (np.searchsorted(edges[:-1], times + k * SHIFT * edges[-1]) for k in (-1, 0, 1))
+        kept = np.min([distances[rows] for rows in near], axis=0)
+        return cls.of(times, lengths, distances)._replace(over_time=kept)
+
     @property
     def largest(self) -> float:
         return float(self.over_time.max(initial=0))
