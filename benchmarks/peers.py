@@ -1,5 +1,6 @@
 """epiopt against yapss and rockit, and where its own time goes."""
 
+import math
 import statistics
 import sys
 
@@ -25,7 +26,9 @@ def summarise(solves, clock):
     """A peer's total and last times, which are None if it fell short, its mesh and its error."""
     reached = [solve for solve in solves if solve["error"] <= ACCURACY]
     if not reached:
-        best = min(solves, key=lambda solve: solve["error"], default={"mesh": "", "error": ""})
+        best = min(
+            solves, key=lambda solve: solve["error"], default={"mesh": "", "error": math.inf}
+        )
         return None, None, best["mesh"], best["error"]
     last = median([solve["last"] for solve in reached], clock)
     return median(reached, clock), last, reached[0]["mesh"], reached[0]["error"]
@@ -36,13 +39,14 @@ def _rows(options, ratios):
         runs = script("time_epiopt.py", "solves", _source(name, options), options.repeats).records
         ours, error = median(runs, options.clock), abs(runs[0]["objective"] / optimum - 1)
         right = verified(runs) and error <= ACCURACY
-        yield name, "**epiopt**", ours if right else "did not reach", "", "", f"{error:.0e}", ""
+        yield name, "**epiopt**", ours if right else "did not reach", "", "", f"{error:.1e}", ""
         for peer in PEERS:
             solves = script("time_peer.py", peer, name, options.repeats, python=options.peers)
             total, last, mesh, error = summarise(solves.records, options.clock)
             ratios[peer][name] = ratio = (total or CAP) / ours if right else 0.0
             shown = (total, last) if total else (f"did not reach in {CAP} s", "")
-            yield "", peer, *shown, mesh, error and f"{error:.0e}", ratio if total else ""
+            closest = (mesh, f"{error:.1e}") if math.isfinite(error) else ("", "no solution")
+            yield "", peer, *shown, *closest, ratio if total else ""
 
 
 def peers(options):

@@ -60,7 +60,10 @@ def stages(source, repeats):
 
     signal.signal(signal.SIGALRM, sample)
     signal.setitimer(signal.ITIMER_REAL, 0.001, 0.001)
-    runs = len([epiopt.solve(epiopt.load(source)).status for _ in repeated(repeats)])
+    runs = 0
+    for _ in repeated(repeats):
+        epiopt.solve(epiopt.load(source))
+        runs += 1
     signal.setitimer(signal.ITIMER_REAL, 0)
     record(**{stage: spent[stage] / runs for stage in STAGES.values()})
 

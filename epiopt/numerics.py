@@ -51,11 +51,15 @@ class Pointwise:
 
     def __init__(self, inputs: list[ca.SX], outputs: list[ca.SX]) -> None:
         self.function = ca.Function("pointwise", inputs, [ca.densify(ca.vec(o)) for o in outputs])
+        self._mapped: dict[int, ca.Function] = {1: self.function}
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
         points = np.shape(arguments[0])[0]
-        shared = [False] * (len(arguments) - 1) + [True]
-        mapped = self.function.map(points, shared, [False] * self.function.n_out())
+        mapped = self._mapped.get(points)
+        if mapped is None:
+            shared = [False] * (len(arguments) - 1) + [True]
+            mapped = self.function.map(points, shared, [False] * self.function.n_out())
+            self._mapped = {**(self._mapped if len(self._mapped) < 64 else {}), points: mapped}
         return [values.reshape(points, -1) for values in call(mapped, *arguments)]
 
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from epiopt.errors import InputError
 from epiopt.model import Aggregate, Functional, Model
-from epiopt.numerics import Array, column, depends
+from epiopt.numerics import Array, Pointwise, column, depends
 from epiopt.policy import Policy
 
 
@@ -64,6 +64,12 @@ class Program:
         rhs, running, terminal, path, end = parts
         rows = {"path": replace(self.path, values=path), "end": replace(self.end, values=end)}
         return replace(self, rhs=rhs, running=running, terminal=terminal, **rows)
+
+    def final_costate(self) -> Pointwise:
+        """The end condition of the costates, from (t, x, u, z, the end rows' prices, p)."""
+        prices = ca.SX.sym("prices", len(self.end))
+        closing = self.terminal + ca.dot(prices, self.end.values)
+        return Pointwise([*self.inputs[:-1], prices, self.p], [ca.gradient(closing, self.x)])
 
     @cached_property
     def mixed(self) -> Array:

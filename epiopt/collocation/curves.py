@@ -66,11 +66,11 @@ class Curves:
         smooth = np.flatnonzero(~self.active[:-1].any(axis=1))
         pieces[smooth, -1] = pieces[smooth + 1, 0]
         if not self.active[-1].any():
-            program = self.task.program
-            closing = program.terminal + ca.dot(ca.SX(self.point.prices), program.end.values)
-            final = Pointwise(program.inputs, [ca.gradient(closing, program.x)])
+            final = self.task.cached("final costate", Program.final_costate)
             last = (self.mesh.edges[-1:], self.point.states[-1], self.point.controls[-1])
-            pieces[-1, -1] = final(*last, self.point.peaks, self.task.model.values)[0][0]
+            pieces[-1, -1] = final(
+                *last, self.point.peaks, self.point.prices, self.task.model.values
+            )[0][0]
         return pieces
 
     @cached_property

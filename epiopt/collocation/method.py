@@ -150,14 +150,15 @@ def from_neighbour(task: Task, neighbour: Solved) -> Solved | None:
         or not np.allclose(breaks, fixed, rtol=1e-12)
     ):
         return None
-    point = neighbour.point.on(coarsened(mesh, neighbour.errors))
-    initial = model.numbers.initial[task.program.kept]
-    point.states[0] = task.variables(np.r_[initial, np.zeros(len(task.program.integrals))])
-    return _converge(task, task.solve(point))
+    coarser, point = coarsened(mesh, neighbour.errors), neighbour.point
+    point = point.on(coarser) if len(coarser) < 0.9 * len(mesh) else point
+    initial = np.r_[model.numbers.initial[task.program.kept], np.zeros(len(task.program.integrals))]
+    point = replace(point, states=np.vstack([task.variables(initial), point.states[1:]]))
+    return _converge(replace(task, nearby=False), task.solve(point))
 
 
 def _converge(task: Task, point: Iterate, leeway: float = 1) -> Solved:
-    """Refine until the estimated errors are within `leeway` times what is allowed, or no longer can be."""
+    """Refine until the estimated errors are at most `leeway` allowances, or no longer fall."""
     best, stale = Solved(Curves(task, point), None), 0
     for rounds_left in reversed(range(MAX_ROUNDS)):
         if point.failure:

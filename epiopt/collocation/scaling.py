@@ -68,6 +68,7 @@ def scales_of(model: Model, guess: Guess) -> Scales:
         end=limits[program.end.constraint],
         objective=objective,
         variation=variation,
+        parameters=model.values,
     )
 
 
@@ -79,7 +80,7 @@ def _floors(model: Model, probe: Pointwise, sizes: Array, guess: Guess) -> Array
     """
     run, numbers, size = guess.best.trajectory, model.numbers, len(sizes)
     peaks, samples = standard_states(model, run)[2], 6 if size < 200 else 2
-    # Evenly scattered points, each with one state empty; the first two have all controls at a bound.
+    # Evenly scattered points, each with one state empty and every control at a bound.
     scatter = (
         np.arange(1, samples * size + 1)[:, None]
         * np.sqrt(np.arange(size + len(guess.span) + 1) + 1.5)

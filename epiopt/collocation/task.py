@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Scales(NamedTuple):
     end: Array
     objective: float  # its value
     variation: float  # how much of it the weakest control commands
+    parameters: Array  # the values at which these sizes were taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class Iterate:
     objective: float = np.nan
     failure: str = "not solved"  # empty once IPOPT has converged
     iterations: int = 0
+    built: dict[Any, Any] = field(default_factory=dict)  # what a scan's next point may use again
     cornered: bool = False  # a switch went as far as one solve lets it
 
     @property
@@ -95,6 +97,7 @@ class Task:
     clock: Clock
     backend: Callable[["Task", Iterate], Iterate]
     tol: float
+    nearby: bool = False  # whether the start solves a problem that is all but this one
     pinned: Array = field(default_factory=lambda: np.zeros(1, bool))  # controls, until released
     knees: Array = field(default_factory=lambda: np.zeros(1))  # of states taken in logarithms
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from epiopt.collocation.mesh import Edge
+from epiopt.collocation.mesh import Edge, Form
 from epiopt.collocation.scheme import DIFFERENCES, NODES, STAGES, WEIGHTS
 from epiopt.collocation.task import Iterate, Task
 from epiopt.numerics import Array, call
@@ -89,7 +89,9 @@ class Transcription:
         shares = np.bincount(index[index >= 0], minlength=len(control))
         controls = np.bincount(index[index >= 0], start.controls[index >= 0], len(control)) / shares
         # IPOPT would push the controls off their bounds, but tiny compartments off zero as well.
-        inwards = (1e-3 if start.failure else 1e-5) * scales.controls[control]
+        inwards = (1e-3 if start.failure else 1e-8 if task.nearby else 1e-5) * scales.controls[
+            control
+        ]
         controls = controls.clip(numbers.lower[control] + inwards, numbers.upper[control] - inwards)
         # value, size, lowest, highest
         kinds = [
@@ -115,7 +117,11 @@ class Transcription:
             [start.costates * np.tile(WEIGHTS, len(mesh))[:, None], start.masses]
         )
         self.multipliers = np.r_[node_prices.ravel(), start.prices] * self.row_sizes / self.unit
-        self._assemble(node_scales)
+        self.parameters = np.r_[start.states[0], task.model.values]
+        # In a scan, the next point often needs the very same program with other parameters.
+        shape = (mesh.edges, mesh.kinds, index, self.unknowns.pinned, self.sizes, self.row_sizes)
+        self._key = (id(program), self.unit, *(array.tobytes() for array in shape))
+        self.functions = start.built.get(self._key) or self._assemble(node_scales)
 
     def _inputs(self) -> tuple[ca.DM, Array]:
         """The matrix and the offset that give every node's inputs from the variables."""
@@ -144,100 +150,80 @@ class Transcription:
         offset[controls] = pinned
         return matrix, offset
 
-    def _slopes(self, width: int) -> tuple[ca.DM, Array]:
-        """The linear part of the defects, h f - D x: minus the slope of the states' cubics."""
-        size = len(self.task.scales.states)
-        interval, node, point, state = np.ogrid[
-            : self.nodes // STAGES, :STAGES, : STAGES + 1, :size
-        ]
+    def _slopes(self, width: int) -> tuple[ca.DM, ca.DM]:
+        """The linear part of the defects, h f - D x: in the variables, and in the initial state."""
+        sizes, height = self.task.scales.states, len(self.row_sizes)
+        shape = (self.nodes // STAGES, STAGES, STAGES + 1, len(sizes))
+        interval, node, point, state = np.indices(shape, sparse=True)
         rows = (STAGES * interval + node) * width + state
-        columns = (STAGES * interval + point - 1) * size + state
-        matrix = _sparse(
-            (len(self.row_sizes), self.offsets[-1]), (rows, columns, -DIFFERENCES[node, point])
-        )
-        offset = np.zeros(len(self.row_sizes))
-        offset[rows[0, :, 0]] = -np.outer(
-            DIFFERENCES[:, 0], self.point.states[0] / self.task.scales.states
-        )
-        return matrix, offset
+        columns = (STAGES * interval + point - 1) * len(sizes) + state
+        matrix = _sparse((height, self.offsets[-1]), (rows, columns, -DIFFERENCES[node, point]))
+        first = (rows[0, :, 0], np.arange(len(sizes)), -DIFFERENCES[:, :1] / sizes)
+        return matrix, _sparse((height, len(sizes)), first)
 
-    def _assemble(self, node_scales: Array) -> None:
-        task, count = self.task, len(self.start)
-        w, p, sigma = ca.MX.sym("w", count), ca.MX.sym("p", 0), ca.MX.sym("sigma")
-        prices = ca.MX.sym("prices", len(self.row_sizes))
-        inputs, input_offset = self._inputs()
-        slopes, slope_offset = self._slopes(len(node_scales))
-        width, timed = inputs.size1() // self.nodes, bool(self.timing.weights.size)
-        every = ca.reshape(ca.mtimes(inputs, w) + ca.DM(input_offset), width, self.nodes)
-        split = self.nodes * len(node_scales)
-        blocks = [
-            (
-                False,
-                every,
-                inputs,
-                np.tile(WEIGHTS, self.nodes // STAGES),
-                node_scales,
-                prices[:split],
-            )
-        ]
-        if len(task.program.end) or not task.program.terminal.is_zero():
-            blocks.append(
-                (
-                    True,
-                    every[:, -1],
-                    inputs[-width:, :],
-                    np.ones(1),
-                    task.scales.end,
-                    prices[split:],
-                )
-            )
-
-        cost, gradient, hessian, rows, jacobians = 0, 0, ca.MX(count, count), [], []
-        for at_end, values, matrix, weights, scales, own in blocks:
-            local = task.cached(f"local {at_end} {timed}", lambda q, e=at_end: _local(q, e, timed))  # type: ignore[misc]
-            n, shared = len(weights), ca.MX(ca.DM(np.r_[scales, task.model.values]))
-            weight, transposed = ca.MX(ca.DM(weights / self.unit).T), matrix.T
-            costs, own_rows = _mapped(local.values, n, values, shared)
-            cost += ca.dot(weight, costs)
-            rows.append(ca.vec(own_rows))
-            gradient += ca.mtimes(
-                transposed, ca.vec(_mapped(local.gradient, n, values, weight, shared)[0])
-            )
-            jacobians.append(ca.mtimes(_diagonal(local.jacobian, n, values, shared), matrix))
-            bends = _diagonal(
-                local.hessian, n, values, sigma * weight, ca.reshape(own, len(scales), n), shared
-            )
-            hessian += ca.mtimes(transposed, ca.mtimes(bends, matrix))
-        self._cost = ca.Function("cost", [w], [cost])
-
+    def _roughness(self) -> ca.DM:
+        """The matrix whose product with the variables, squared and halved, is that charge."""
         node, control, weights = self.point.mesh.roughness()
-        if len(node):
-            columns = (
-                self.offsets[1]
-                + self.unknowns.index[node[:, None] + np.arange(-1, 2), control[:, None]]
-            )
-            rough = _sparse((len(node), count), (np.arange(len(node))[:, None], columns, weights))
-            charge = ROUGHNESS * task.scales.objective / self.unit * ca.mtimes(rough.T, rough)
-            cost += ca.sumsqr(ca.mtimes(rough, w)) * (
-                ROUGHNESS * task.scales.objective / self.unit / 2
-            )
-            gradient += ca.mtimes(charge, w)
-            hessian += sigma * charge
+        columns = self.unknowns.index[node[:, None] + np.arange(-1, 2), control[:, None]]
+        weights = weights * np.sqrt(ROUGHNESS * self.task.scales.objective / self.unit)
+        entries = (np.arange(len(node))[:, None], self.offsets[1] + columns, weights)
+        return _sparse((len(node), len(self.start)), entries)
 
-        g = ca.vertcat(*rows) + ca.mtimes(slopes, w) + ca.DM(slope_offset)
-        self.functions = {
-            "nlp": ca.Function("nlp", [w, p], [cost, g], ["x", "p"], ["f", "g"]),
-            "grad_f": ca.Function("grad_f", [w, p], [cost, ca.densify(gradient)]),
-            "jac_g": ca.Function("jac_g", [w, p], [g, ca.vertcat(*jacobians) + slopes]),
+    def _assemble(self, node_scales: Array) -> dict[str, ca.Function]:
+        task, count, program = self.task, len(self.start), self.task.program
+        w, p = ca.MX.sym("w", count), ca.MX.sym("p", len(self.parameters))
+        sigma, prices = ca.MX.sym("sigma"), ca.MX.sym("prices", len(self.row_sizes))
+        initial, values = ca.vertsplit(p, [0, program.x.numel(), p.numel()])
+        inputs, offset = self._inputs()
+        width, split = inputs.size1() // self.nodes, self.nodes * len(node_scales)
+        every = ca.reshape(ca.mtimes(inputs, w) + ca.DM(offset), width, self.nodes)
+        timed = bool(self.timing.weights.size)
+
+        def block(at_end: bool, points: ca.MX, matrix: ca.DM, own: ca.MX) -> list[ca.MX]:
+            """The cost, rows, gradient, Jacobian and Hessian of the nodes, or of the end."""
+            local = task.cached(f"local {at_end} {timed}", lambda q: _local(q, at_end, timed))
+            n, scales = points.size2(), task.scales.end if at_end else node_scales
+            weights = np.ones(1) if at_end else np.tile(WEIGHTS, n // STAGES)
+            weight, shared = ca.MX(ca.DM(weights / self.unit).T), ca.vertcat(scales, values)
+            costs, rows = _mapped(local.values, n, points, shared)
+            slopes = _mapped(local.gradient, n, points, weight, shared)[0]
+            own = ca.reshape(own, len(scales), n)
+            bends = _diagonal(local.hessian, n, points, sigma * weight, own, shared)
+            return [
+                ca.dot(weight, costs),
+                ca.vec(rows),
+                ca.mtimes(matrix.T, ca.vec(slopes)),
+                ca.mtimes(_diagonal(local.jacobian, n, points, shared), matrix),
+                ca.mtimes(matrix.T, ca.mtimes(bends, matrix)),
+            ]
+
+        cost, rows, gradient, jacobian, hessian = block(False, every, inputs, prices[:split])
+        if len(program.end) or not program.terminal.is_zero():
+            end = block(True, every[:, -1], inputs[-width:, :], prices[split:])
+            cost, gradient, hessian = cost + end[0], gradient + end[2], hessian + end[4]
+            rows, jacobian = ca.vertcat(rows, end[1]), ca.vertcat(jacobian, end[3])
+        charged = cost
+        if (self.point.mesh.forms == Form.SMOOTH).any():
+            rough = self._roughness()
+            charged = cost + ca.sumsqr(ca.mtimes(rough, w)) / 2
+            gradient += ca.mtimes(rough.T, ca.mtimes(rough, w))
+            hessian += sigma * ca.mtimes(rough.T, rough)
+        slopes, from_initial = self._slopes(len(node_scales))
+        g = rows + ca.mtimes(slopes, w) + ca.mtimes(from_initial, initial)
+        return {
+            "cost": ca.Function("cost", [w, p], [cost]),
+            "nlp": ca.Function("nlp", [w, p], [charged, g], ["x", "p"], ["f", "g"]),
+            "grad_f": ca.Function("grad_f", [w, p], [charged, ca.densify(gradient)]),
+            "jac_g": ca.Function("jac_g", [w, p], [g, jacobian + slopes]),
             "hess_lag": ca.Function("hess_lag", [w, p, sigma, prices], [ca.triu(hessian)]),
         }
 
     def bound_multipliers(self) -> Array:
         """Those that make the start stationary, for a warm start; positive at an upper bound."""
-        gradient = call(self.functions["grad_f"], self.start, None)[1]
+        gradient = call(self.functions["grad_f"], self.start, self.parameters)[1]
         function = self.functions["jac_g"]
         pattern = function.sparsity_out(1)
-        products = call(function, self.start, None)[1] * self.multipliers[pattern.row()]
+        products = call(function, self.start, self.parameters)[1] * self.multipliers[pattern.row()]
         columns = np.repeat(np.arange(len(gradient)), np.diff(pattern.colind()))
         pull = np.nan_to_num(-gradient - np.bincount(columns, products, len(gradient)))
         near = np.where(pull > 0, self.upper - self.start, self.start - self.lower) < 1e-3
@@ -262,7 +248,8 @@ class Transcription:
             costates=by_node[:, :size] / np.tile(WEIGHTS, len(start.mesh))[:, None],
             masses=by_node[:, size:],
             prices=prices[split:],
-            objective=float(call(self._cost, w)[0][0] * self.unit),
+            objective=float(call(self.functions["cost"], w, self.parameters)[0][0] * self.unit),
             failure=failure,
             iterations=iterations,
+            built={self._key: self.functions} if self.task.nearby else {},
         )

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from epiopt.model import Model
-from epiopt.numerics import Array, Pointwise
+from epiopt.numerics import Array
 from epiopt.policy import SAME_TIME
 from epiopt.pontryagin.hamiltonian import hamiltonian_of
 from epiopt.program import Multipliers, program_of
@@ -30,11 +30,7 @@ class Extremal(NamedTuple):
 class _Adjoint:
     def __init__(self, model: Model) -> None:
         program, hamiltonian = program_of(model), hamiltonian_of(model)
-        prices, masses = ca.SX.sym("prices", len(program.end)), ca.SX.sym("mass", len(program.path))
-        closing = program.terminal + ca.dot(prices, program.end.values)
-        self.final = Pointwise(
-            [*program.inputs[:-1], prices, program.p], [ca.gradient(closing, program.x)]
-        )
+        masses, self.final = ca.SX.sym("mass", len(program.path)), program.final_costate()
 
         back = ca.SX.sym("back")
         s = 1 - back

@@ -72,7 +72,8 @@ def unverified(
     if clock.interrupted:
         return f"Interrupted. {kept}"
     if clock.expired:
-        return f"The time limit of {clock.limit:g} s was reached. {kept} Allow more time, or a larger --tol."
+        advice = "Allow more time, or a larger --tol."
+        return f"The time limit of {clock.limit:g} s was reached. {kept} {advice}"
     faults = [check.detail for check in best.checks.values() if not check.passed]
     stopped = [v.candidate.message for v in verdicts if v.candidate.message]
     if stopped and not best.candidate.converged:
@@ -84,5 +85,5 @@ def unverified(
         "Try a larger --tol, tighter bounds on the controls, or a small quadratic cost on each."
     )
     if has_corner(ca.vertcat(*program_of(model).parts)):
-        advice = "If the optimum rides the corner of a min() or max(), write that limit in [constraints]."
+        advice = "If the optimum rides the corner of a min() or max(), make that a constraint."
     return f"Not verified: {reasons}. {kept} {advice}"

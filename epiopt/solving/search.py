@@ -155,7 +155,19 @@ def _continued(model: Model, settings: Settings, clock: Clock, neighbour: Found)
         _sweep(ledger, settings, policy)
     elif solved:
         before = solved.curves.task
-        task = replace(_task(ledger, settings), pinned=before.pinned)
+        nearby = np.allclose(model.values, other.values, rtol=0.3, atol=0)
+        # Sizes that still fit are kept, so that the program built on them can be too.
+        fits = (
+            nearby
+            and not before.knees.any()
+            and np.allclose(model.values, before.scales.parameters, rtol=0.7, atol=0)
+        )
+        task = (
+            replace(before, model=model, clock=clock, tol=settings.tol)
+            if fits
+            else _task(ledger, settings)
+        )
+        task = replace(task, pinned=before.pinned, nearby=nearby)
         solved = from_neighbour(
             in_logarithms(task, before.knees) if before.knees.any() else task, solved
         )

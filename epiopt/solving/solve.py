@@ -94,7 +94,7 @@ def solution_of(
         status=found.status,
         message=found.message,
         objective=trajectory.objective or 0.0,
-        objective_off=off and off.objective,
+        objective_off=off.objective if off else None,
         horizon=policy.horizon,
         outcomes=trajectory.outcomes,
         outcomes_off=off.outcomes if off else {},

@@ -16,9 +16,9 @@ _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 class Watch(ca.Callback):
     """Stops IPOPT at the end of the iteration in which the clock expires."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self) -> None:
         ca.Callback.__init__(self)
-        self.clock = clock
+        self.clock = Clock()
         self.construct("watch", {})
 
     def get_n_in(self) -> int:
@@ -39,12 +39,11 @@ def solve(task: Task, start: Iterate) -> Iterate:
     return run(Transcription(task, start), task, start)
 
 
-def run(problem: Nlp, task: Task, start: Iterate) -> Iterate:
-    watch = Watch(task.clock)
-    derivatives = {name: f for name, f in problem.functions.items() if name != "nlp"}
+def _solver(functions: dict[str, ca.Function], settings: dict[str, Any]) -> tuple[Any, Watch]:
+    watch = Watch()
     options = {
-        **derivatives,
-        "ipopt": ipopt_options(task, start),
+        **{name: functions[name] for name in ("grad_f", "jac_g", "hess_lag")},
+        "ipopt": settings,
         "iteration_callback": watch,
         "print_time": False,
         "show_eval_warnings": False,
@@ -52,9 +51,17 @@ def run(problem: Nlp, task: Task, start: Iterate) -> Iterate:
         "calc_lam_p": False,
         "inputs_check": False,
     }
-    solver = ca.nlpsol("collocation", "ipopt", problem.functions["nlp"], options)
+    return ca.nlpsol("collocation", "ipopt", functions["nlp"], options), watch
+
+
+def run(problem: Nlp, task: Task, start: Iterate) -> Iterate:
+    settings, functions = ipopt_options(task, start), problem.functions
+    key = (id(functions), *settings.items())
+    solver, watch = start.built.get(key) or _solver(functions, settings)
+    watch.clock = task.clock
     found = solver(
         x0=problem.start,
+        p=problem.parameters,
         lbx=problem.lower,
         ubx=problem.upper,
         lbg=problem.row_lower,
@@ -65,4 +72,7 @@ def run(problem: Nlp, task: Task, start: Iterate) -> Iterate:
     stats = solver.stats()
     failure = "" if stats["return_status"] in _SOLVED else stats["return_status"]
     w, multipliers = found["x"].full().ravel(), found["lam_g"].full().ravel()
-    return problem.iterate(w, multipliers, failure, stats["iter_count"])
+    point = problem.iterate(w, multipliers, failure, stats["iter_count"])
+    if point.built:
+        point.built[key] = solver, watch
+    return point

@@ -3,7 +3,6 @@
 from importlib import import_module
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from epiopt.collocation.backends.nlp import Nlp
@@ -45,13 +44,14 @@ def missing() -> str | None:
 class _Callbacks:
     """The program under the names that cyipopt calls."""
 
-    def __init__(self, functions: dict[str, ca.Function], clock: Clock) -> None:
-        self.functions, self.clock, self.iterations = functions, clock, 0
+    def __init__(self, problem: Nlp, clock: Clock) -> None:
+        self.functions, self.parameters = problem.functions, problem.parameters
+        self.clock, self.iterations = clock, 0
 
     def _evaluate(self, name: str, output: int, w: Array, *rest: Any) -> Array:
         from cyipopt import CyIpoptEvaluationError
 
-        values = call(self.functions[name], w, None, *rest)[output]
+        values = call(self.functions[name], w, self.parameters, *rest)[output]
         if not np.isfinite(values).all():
             # IPOPT then shortens its step; a NaN in a matrix could crash the linear solver.
             raise CyIpoptEvaluationError
@@ -93,7 +93,7 @@ def solve(task: Task, start: Iterate) -> Iterate:
 def run(problem: Nlp, task: Task, start: Iterate) -> Iterate:
     import cyipopt
 
-    callbacks = _Callbacks(problem.functions, task.clock)
+    callbacks = _Callbacks(problem, task.clock)
     solver = cyipopt.Problem(
         n=len(problem.start),
         m=len(problem.row_lower),

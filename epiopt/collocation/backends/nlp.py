@@ -12,6 +12,7 @@ class Nlp(Protocol):
     """Minimise `f(w)` with `lower <= w <= upper` and `row_lower <= g(w) <= 0`."""
 
     functions: dict[str, ca.Function]  # nlp, grad_f, jac_g and hess_lag, as CasADi defines them
+    parameters: Array
     start: Array
     lower: Array
     upper: Array

@@ -229,7 +229,7 @@ class Imported:
             multipliers[at] = values / unit
             self.kinds.append((at, unit))
         self.multipliers = multipliers[:-1]
-        self.functions = _differentiated(nl)
+        self.functions, self.parameters = _differentiated(nl), np.zeros(0)
 
     bound_multipliers: Any = Transcription.bound_multipliers  # it reads only what any Nlp has
 

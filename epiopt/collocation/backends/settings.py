@@ -39,4 +39,10 @@ def ipopt_options(task: Task, start: Iterate) -> dict[str, Any]:
             "mult_bound_push",
         ):
             options[f"warm_start_{push}"] = 1e-8 if push == "bound_push" else 1e-5
+    if task.nearby and not start.failure:  # the barrier has nothing left to find out
+        options |= {
+            "mu_strategy": "monotone",
+            "mu_init": tol / 10,
+            "warm_start_mult_bound_push": tol,
+        }
     return options
