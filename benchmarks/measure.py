@@ -51,11 +51,13 @@ class Finished(NamedTuple):
         return [json.loads(line.removeprefix(MARK)) for line in lines if line.startswith(MARK)]
 
 
-def process(*command, **variables):
-    """Run a command to its end. Its errors go to our standard error."""
+def process(*command, stderr=None, **variables):
+    """Run a command to its end, with further environment variables."""
     started = time.perf_counter()
     words, environment = map(str, command), os.environ | variables
-    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=environment) as child:
+    with subprocess.Popen(
+        words, stdout=subprocess.PIPE, stderr=stderr, text=True, env=environment
+    ) as child:
         output = child.stdout.read()
         _, status, usage = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)

@@ -10,13 +10,16 @@ from regions import OPTIMA, regions_file
 
 NUMERICS = {"casadi", "numpy", "scipy", "pandas", "matplotlib", "sympy", "pyomo"}
 REGION_LIMITS = {3: None, 10: None, 31: (20, 1000), 100: (180, 4000)}  # seconds and megabytes
+LONGER = {"vaccine-allocation": 60}  # seconds; every other formulation has 10
 STRETCHED = ("vaccination-treatment", "protection-covering", "mass-gathering", "tuberculosis")
 POINTS = 200
 
 
 def _solved(source, repeats):
     """Runs of the whole command, each with its JSON answer."""
-    runs = [process(EPIOPT, "solve", source, "--json") for _ in repeated(repeats, patience=2)]
+    command = (EPIOPT, "solve", source, "--json")
+    # Its warnings would land between the rows of a table.
+    runs = [process(*command, stderr=subprocess.DEVNULL) for _ in repeated(repeats, patience=2)]
     return [run._asdict() | {"status": "failed"} | json.loads(run.output or "{}") for run in runs]
 
 
@@ -68,7 +71,8 @@ def formulations(options):
         for entry in json.loads(process(EPIOPT, "list", "--json").output)["formulations"]:
             with open(entry["path"], "rb") as file:
                 if "objective" in tomllib.load(file):
-                    yield entry["name"], *_whole(entry["name"], options, (10, 500))[0]
+                    name = entry["name"]
+                    yield name, *_whole(name, options, (LONGER.get(name, 10), 500))[0]
 
     table(["Problem", "Status", "Method", "Time, s", "Peak, MB", "Target"], rows())
 

@@ -77,7 +77,7 @@ def with_yapss(problem, guess, method="lgl", points=10):
 
 
 def with_rockit(problem, guess):
-    """Multiple shooting with piecewise linear controls, which beat its direct collocation."""
+    """Multiple shooting, which it builds faster than collocation, and piecewise linear controls."""
     times, states, controls, size = guess
     scale = ca.DM(states.max(axis=1))
     for intervals in (20 * 2**k for k in count()):
