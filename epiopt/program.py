@@ -62,8 +62,8 @@ class Program:
 
     def with_parts(self, parts: list[ca.SX]) -> Self:
         rhs, running, terminal, path, end = parts
-        rows = {"path": replace(self.path, values=path), "end": replace(self.end, values=end)}
-        return replace(self, rhs=rhs, running=running, terminal=terminal, **rows)
+        path, end = replace(self.path, values=path), replace(self.end, values=end)
+        return replace(self, rhs=rhs, running=running, terminal=terminal, path=path, end=end)
 
     def final_costate(self) -> Pointwise:
         """The end condition of the costates, from (t, x, u, z, the end rows' prices, p)."""
@@ -149,7 +149,8 @@ def _standard_form(model: Model) -> Program:
     if model.objective is None:
         raise InputError("there is no [objective] to optimise. This model can be simulated.")
     running, terminal = _split_objective(model, model.objective)
-    path, end = [], []
+    path: list[tuple[ca.SX, bool, int]] = []
+    end: list[tuple[ca.SX, bool, int]] = []
     for k, constraint in enumerate(model.constraints):
         gap = constraint.quantity.value - constraint.limit
         row = (-gap if constraint.relation == ">=" else gap, constraint.relation == "==", k)

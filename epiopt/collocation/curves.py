@@ -84,7 +84,7 @@ class Curves:
         lower, upper, forms = (
             np.repeat(a, STAGES, axis=0) for a in (self.lower, self.upper, self.mesh.forms)
         )
-        index = self.mesh.unknowns(self.task.model).index + 1
+        index = self.mesh.unknowns(self.task.model).slot + 1
         weights = self.point.weights[:, None]
         slope, bend = (
             np.bincount(index.ravel(), (a * weights).ravel())[index]

@@ -30,9 +30,9 @@ class Form(IntEnum):
 
 
 class Unknowns(NamedTuple):
-    """The controls at the nodes are `variables[index]`, or `pinned` where the index is -1."""
+    """The controls at the nodes are `variables[slot]`, or `pinned` where the slot is -1."""
 
-    index: Array  # (nodes, controls)
+    slot: Array  # (nodes, controls)
     pinned: Array
     control: Array  # which control each variable belongs to
 
@@ -117,7 +117,7 @@ class Mesh:
         node = np.arange(STAGES * size)[:, None]
         slot = np.where(forms <= Form.SMOOTH, node, node - node % STAGES)
         for k in np.flatnonzero((self.forms == Form.HELD).any(axis=0)):
-            period = np.searchsorted(periods(model, k, self.edges[-1]), self.middles)
+            period = np.searchsorted(periods(model, int(k), self.edges[-1]), self.middles)
             slot[:, k] = STAGES * np.repeat(np.searchsorted(period, period), STAGES)
         free = forms < Form.LOWER
         keys, position = np.unique((slot * count + np.arange(count))[free], return_inverse=True)

@@ -5,6 +5,7 @@ IPOPT to the solution. Verification still runs the model as it was written.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -33,7 +34,9 @@ def rounded(task: Task, guess: Guess) -> list[Task]:
         ca.OP_FMAX: lambda a, b: corner(1, a, b),
         ca.OP_FMIN: lambda a, b: corner(-1, a, b),
     }
-    leaves = [ca.vertsplit(symbols) if symbols.numel() else [] for symbols in program.inputs]
+    leaves: list[Any] = [
+        ca.vertsplit(symbols) if symbols.numel() else [] for symbols in program.inputs
+    ]
     parts = [
         column(part)
         for part in translate(

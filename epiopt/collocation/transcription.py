@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epiopt.collocation.mesh import Edge, Form
 from epiopt.collocation.scheme import DIFFERENCES, NODES, STAGES, WEIGHTS
@@ -94,7 +95,7 @@ class Transcription:
         ]
         controls = controls.clip(numbers.lower[control] + inwards, numbers.upper[control] - inwards)
         # value, size, lowest, highest
-        kinds = [
+        kinds: list[tuple[ArrayLike, ...]] = [
             (start.states[1:], scales.states, scales.floors, np.inf),
             (controls, scales.controls[control], numbers.lower[control], numbers.upper[control]),
             (start.peaks, scales.peaks, scales.peak_floors, np.inf),
@@ -164,7 +165,7 @@ class Transcription:
     def _roughness(self) -> ca.DM:
         """The matrix whose product with the variables, squared and halved, is that charge."""
         node, control, weights = self.point.mesh.roughness()
-        columns = self.unknowns.index[node[:, None] + np.arange(-1, 2), control[:, None]]
+        columns = self.unknowns.slot[node[:, None] + np.arange(-1, 2), control[:, None]]
         weights = weights * np.sqrt(ROUGHNESS * self.task.scales.objective / self.unit)
         entries = (np.arange(len(node))[:, None], self.offsets[1] + columns, weights)
         return _sparse((len(node), len(self.start)), entries)

@@ -57,7 +57,7 @@ def _path_terms(model: Model, run: Extremal) -> list[Array]:
     """The slopes in u, z and t of the path rows' part of the Lagrangian, at each point."""
     peaks = np.tile(run.z, (len(run.t), 1))
     found = _terms(model).path(run.t, run.x, run.u, peaks, run.masses, model.values)
-    return [np.where(run.masses.any(axis=1)[:, None], values, 0) for values in found]
+    return [np.where(run.masses.any(axis=1, keepdims=True), values, 0) for values in found]
 
 
 def hamiltonian_gaps(

@@ -64,7 +64,7 @@ def trial_of(model: Model, policy: Policy) -> Trial | None:
     """Any policy as a start. A control that is not constant has no level."""
     trajectory = sketch(model, policy) if np.isfinite(policy.values).all() else None
     levels = np.where(np.ptp(policy.values, axis=0) == 0, policy.values[0], np.nan)
-    return trajectory and Trial(levels, trajectory)
+    return Trial(levels, trajectory) if trajectory else None
 
 
 def best_constant_policy(model: Model, clock: Clock) -> Guess:
@@ -78,7 +78,7 @@ def best_constant_policy(model: Model, clock: Clock) -> Guess:
         key = (horizon, *levels.tolist())
         if key not in trials and not (clock.expired and any(trials.values())):
             trajectory = sketch(model, Policy.constant(model, levels, horizon))
-            trials[key] = trajectory and Trial(levels, trajectory)
+            trials[key] = Trial(levels, trajectory) if trajectory else None
         return trials.get(key)
 
     def ranked() -> list[Trial]:

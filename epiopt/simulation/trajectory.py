@@ -176,7 +176,7 @@ def _measure(
         raise Undefined(
             f"the objective is undefined at t = {policy.horizon:.6g}: it comes to {objective[0]}."
         )
-    curves = [*states[:, size:].T, *totals[len(dynamics.integrals) :, None]]
+    courses = [*states[:, size:].T, *totals[len(dynamics.integrals) :, None]]
     hashes = (aggregate.symbol.element_hash() for aggregate in dynamics.aggregates)
     compartments = states[:, :size]
     return Trajectory(
@@ -186,7 +186,7 @@ def _measure(
         objective=float(objective[0]) if objective.size else None,
         outcomes=dict(zip(model.outcomes, outcomes.tolist(), strict=True)),
         constraints=_compliance(model, policy, compartments, watched[:, count:], once, limits),
-        aggregates=dict(zip(hashes, curves, strict=True)),
+        aggregates=dict(zip(hashes, courses, strict=True)),
     )
 
 

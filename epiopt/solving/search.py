@@ -25,7 +25,6 @@ from epiopt.solving.ledger import Attempt, Ledger
 from epiopt.solving.verification import Verdict, steerable
 
 METHODS = ("collocation", "sweep")
-LARGE = 24  # states; beyond this, factorising the program costs more than sweeping
 
 
 @dataclass(frozen=True)
@@ -120,9 +119,9 @@ def _afresh(model: Model, settings: Settings, clock: Clock, start: Policy | None
             ledger.closest = attempt
         return ledger
     free_choice = settings.method is None and settings.backend == "casadi"
-    sweep_first = settings.method == "sweep" or (
-        free_choice and program_of(model).x.numel() > LARGE
-    )
+    # Many singular arcs at once are the sweep's weak point.
+    large = program_of(model).x.numel() > tactics.SMALL and not program_of(model).linear.any()
+    sweep_first = settings.method == "sweep" or (free_choice and large)
     if sweep_first:
         _sweep(ledger, settings, start)
     if settings.method != "sweep" and not ledger.over:

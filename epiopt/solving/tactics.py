@@ -14,7 +14,7 @@ from epiopt.simulation.guess import Trial, trial_of
 from epiopt.simulation.trajectory import CONSTRAINT_TOL
 from epiopt.solving.ledger import Ledger
 
-SMALL = 24  # states, up to which further starts are cheap
+SMALL = 24  # states, up to which factorising the program is cheap
 PATIENCE = 4000  # IPOPT iterations, after which nothing new is begun
 
 
