@@ -14,7 +14,8 @@ from epiopt.collocation.refinement import Errors, coarsened, estimate, parts_nee
 from epiopt.collocation.scaling import first_point
 from epiopt.collocation.task import Iterate, Task
 from epiopt.numerics import depends
-from epiopt.policy import break_times, subdivide
+from epiopt.policy import break_times, distinct, subdivide
+from epiopt.simulation.forcing import telling_times
 from epiopt.simulation.guess import Trial
 from epiopt.simulation.trajectory import Trajectory, standard_states
 
@@ -44,9 +45,9 @@ def first_mesh(task: Task, run: Trajectory, density: int = 1) -> Mesh:
         if (switching & free).any()
         else INTERVALS * (2 if len(program.path) else 1)
     )
-    mesh = Mesh.through(
-        model, spread(run.times, standard_states(model, run)[0], density * count), switching
-    )
+    times = spread(run.times, standard_states(model, run)[0], density * count)
+    times = distinct(np.r_[times, telling_times(model)], times[-1])
+    mesh = Mesh.through(model, times, switching)
     return replace(
         mesh,
         forms=np.where(tied & program.linear & (mesh.forms == Form.NODAL), Form.SMOOTH, mesh.forms),
@@ -98,7 +99,9 @@ def _tightening(task: Task, point: Iterate) -> Iterator[Solved]:
         strict = task.stricter(factor)
         curves = Curves(strict, solved.point)
         errors = estimate(curves)
-        if errors.worst > 1:
+        if freer := pins.released(task, solved.point.mesh, errors.gaps / factor):
+            point = _resolve(strict, solved.point.on(freer))
+        elif errors.worst > 1:
             point = _resolve(strict, solved.point.on(refined(curves, errors)))
         else:
             point = _halved(strict, solved.point)
@@ -175,9 +178,7 @@ def _converge(task: Task, point: Iterate, leeway: float = 1) -> Solved:
             )
             best, stale = Solved(curves, errors), stale if settled else 0
         mesh = refined(curves, errors) if errors.worst > leeway else point.mesh
-        if errors.worst <= leeway and (freer := pins.released(task, mesh, errors.gaps)):
-            mesh, best = freer, Solved(curves, None)
-        elif errors.worst <= leeway and not _cornered(point):
+        if errors.worst <= leeway and not _cornered(point):
             break
         if not rounds_left or stale > 2 or _too_large(point):
             break

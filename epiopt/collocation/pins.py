@@ -68,6 +68,9 @@ def pinned(task: Task, mesh: Mesh, trial: Trial) -> Mesh:
 def released(task: Task, mesh: Mesh, costs: Array) -> Mesh | None:
     """The mesh without the pins that cost too much; None if together they cost little."""
     costs = costs * (mesh.forms >= Form.LOWER) * (task.pinned & (task.model.numbers.hold == 0))
+    # Letting go just before the horizon, where an explosion has no time to do harm, takes an
+    # instant too short for any mesh. That is left to the sweep.
+    costs[:, (costs[-1] > 0) & (costs[: -len(mesh) // 4].sum(axis=0) == 0)] = 0
     if costs.sum() <= 1:
         return None
     ordered = np.sort(costs.ravel())

@@ -159,9 +159,9 @@ def _law_residuals(curves: Curves, at: _Samples) -> tuple[Array, Array]:
 
 def parts_needed(errors: Errors) -> Array:
     """Into how many parts each interval should be cut; below 1 where it is finer than need be."""
-    # The fewest parts that bring the sum to a half, if each share falls as parts^-4.
-    roots = errors.objective ** (1 / 5)
-    shared = roots * (2 * roots.sum()) ** (1 / 4)
+    # The fewest parts that bring the sum to 1, if each share falls as parts^-5.
+    roots = errors.objective ** (1 / 6)
+    shared = roots * roots.sum() ** (1 / 5)
     if errors.objective.sum() <= 1:
         shared = shared.clip(0, 1)
     return np.maximum(

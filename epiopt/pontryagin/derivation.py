@@ -3,13 +3,13 @@
 import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table, printable
 from epiopt.errors import InputError
-from epiopt.files import StrPath, write_atomic
+from epiopt.files import StrPath
+from epiopt.folders import Files
 from epiopt.language.syntax import deep_trees
 from epiopt.model import member_name
 from epiopt.pontryagin.conditions import Conditions
@@ -100,12 +100,10 @@ class Derivation(Result):
         ]
         return _DOCUMENT % "\n\n".join(parts)
 
-    def save(self, folder: StrPath) -> Path:
-        """Write `derivation.txt` and `derivation.tex` beside the table and `result.json`."""
-        target = super().save(folder)
-        write_atomic(target / "derivation.txt", f"{self!r}\n")
-        write_atomic(target / "derivation.tex", f"{self.latex}\n")
-        return target
+    def _files(self) -> Files:
+        yield from super()._files()
+        yield "derivation.txt", f"{self!r}\n"
+        yield "derivation.tex", f"{self.latex}\n"
 
     def _repr_html_(self) -> str:
         sections = (

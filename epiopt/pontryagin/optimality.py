@@ -1,5 +1,7 @@
 """How far a run is from satisfying Pontryagin's conditions, in units of the objective."""
 
+from functools import cached_property
+
 import casadi as ca
 import numpy as np
 
@@ -17,36 +19,33 @@ FLATNESS = 0.01
 
 
 class _Terms:
+    """The functions that the conditions need, each compiled when it first is."""
+
     def __init__(self, model: Model) -> None:
-        program, hamiltonian = program_of(model), hamiltonian_of(model)
-        effects = ca.mtimes(
-            ca.fabs(ca.jacobian(program.rhs, program.u)).T, ca.fabs(hamiltonian.costate)
-        )
-        self.sizes = Pointwise(
-            hamiltonian.inputs, [ca.fabs(ca.gradient(program.running, program.u)) + effects]
-        )
-        masses, prices = (
-            ca.SX.sym("masses", len(program.path)),
-            ca.SX.sym("prices", len(program.end)),
-        )
-        held = ca.dot(masses, program.path.values)
-        self.path = Pointwise(
-            [*program.inputs[:-1], masses, program.p],
-            [ca.gradient(held, v) for v in (program.u, program.z, program.t)],
-        )
-        self.rows = Pointwise(program.inputs, [program.path.values])
+        self.program = program = program_of(model)
+        hamiltonian = hamiltonian_of(model)
+        effects = ca.fabs(ca.jacobian(program.rhs, program.u)).T @ ca.fabs(hamiltonian.costate)
+        costs = ca.fabs(ca.gradient(program.running, program.u))
+        self.sizes = Pointwise(hamiltonian.inputs, [costs + effects])  # of dH/du's terms
+
+    @cached_property
+    def rows(self) -> Pointwise:
+        return Pointwise(self.program.inputs, [self.program.path.values])
+
+    @cached_property
+    def path(self) -> Pointwise:
+        t, x, u, z, p = self.program.inputs
+        masses = ca.SX.sym("masses", len(self.program.path))
+        held = ca.dot(masses, self.program.path.values)
+        return Pointwise([t, x, u, z, masses, p], [ca.gradient(held, v) for v in (u, z, t)])
+
+    @cached_property
+    def end(self) -> Pointwise:
+        program, (t, x, u, z, p) = self.program, self.program.inputs
+        prices = ca.SX.sym("prices", len(program.end))
         priced = ca.dot(prices, program.end.values)
-        closing = program.terminal + priced
-        self.end = Pointwise(
-            [*program.inputs[:-1], prices, program.p],
-            [
-                priced,
-                ca.gradient(closing, program.z),
-                ca.gradient(closing, program.t),
-                program.running,
-                program.rhs,
-            ],
-        )
+        slopes = [ca.gradient(program.terminal + priced, v) for v in (z, t)]
+        return Pointwise([t, x, u, z, prices, p], [priced, *slopes, program.running, program.rhs])
 
 
 def _terms(model: Model) -> _Terms:

@@ -11,7 +11,7 @@ from epiopt.policy import Policy
 from epiopt.program import Clock
 from epiopt.simulation.trajectory import Trajectory, run, sketch
 
-_SHARES = (1.0, 0.0, 0.5, 0.15)
+_SHARES = (1.0, 0.0, 0.4, 0.15, 0.7)
 _LADDER = np.r_[0, 10.0 ** np.arange(-8, 11)]
 
 
@@ -24,7 +24,9 @@ class Guess(NamedTuple):
     best: Trial
     trials: list[Trial]  # every constant policy under which the model is defined, best first
     span: Array  # each control's range, or for an unbounded one its natural size
-    rugged: bool = False  # whether the objective has a hump between no effort and full effort
+    rugged: bool = (
+        False  # whether the objective fails to be convex between no effort and full effort
+    )
 
     @property
     def size(self) -> float:
@@ -35,6 +37,12 @@ class Guess(NamedTuple):
         felt = (t for t in self.trials if (np.abs(t.levels) >= 0.1 * self.span).any())
         sizes = [abs(t.trajectory.objective) for t in felt if t.trajectory.objective]
         return max(abs(run.objective or 0), min(sizes, default=0)) or 1.0
+
+    @property
+    def spread(self) -> float:
+        """How much of the objective the controls command: an offset has no part in it."""
+        objectives = [trial.trajectory.objective or 0.0 for trial in self.trials]
+        return min(self.size, max(objectives) - min(objectives)) or self.size
 
     def others(self, model: Model) -> list[Trial]:
         """Up to two further starts, each as far as can be from those before it."""
@@ -95,10 +103,10 @@ def best_constant_policy(model: Model, clock: Clock) -> Guess:
             share: attempt(np.where(bounded, lower, off) + share * span, horizon)
             for share in _SHARES
         }
-    rises = (
-        np.diff([merit(model, trial.trajectory)[1] for _, trial in sorted(ray.items()) if trial])
-        > 0
-    )
+    shares = [share for share in sorted(ray) if ray[share]]
+    costs = [merit(model, trial.trajectory)[1] for trial in map(ray.get, shares) if trial]
+    slopes = np.diff(costs) / np.diff(shares)
+    rugged = len(costs) > 2 and bool((np.diff(slopes) < -0.05 * np.ptp(costs)).any())
     for size in () if any(trials.values()) else (1.0, *_LADDER, -1.0):
         if attempt(np.where(bounded, lower + span / 2, off + size), horizons[0]):
             break
@@ -124,14 +132,15 @@ def best_constant_policy(model: Model, clock: Clock) -> Guess:
                 for size in _LADDER
             ]
             size = _natural_size(model, ladder)
+            defined = [trial for trial in ladder if trial]
+            if any(ranked()[0] is trial for trial in defined[:-2]):  # higher still is worse again
+                size = max(size, np.abs(ranked()[0].levels - off)[unsized].max())
             span[unsized] = np.where(bounded, np.minimum(span, size), size)[unsized]
             if (unsized & (lower < off) & (off < upper)).any():
                 for share in (1.0, 0.1, 0.01):
                     attempt(np.where(unsized, off - share * size, levels), horizon)
     found = ranked()
-    return Guess(
-        found[0], found, np.where(span > 0, span, 1.0), bool((rises[:-1] & ~rises[1:]).any())
-    )
+    return Guess(found[0], found, np.where(span > 0, span, 1.0), rugged)
 
 
 def _natural_size(model: Model, ladder: list[Trial | None]) -> float:

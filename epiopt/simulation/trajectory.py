@@ -11,6 +11,7 @@ from epiopt.numerics import Array, Pointwise, column, union
 from epiopt.policy import Policy, distinct, subdivide
 from epiopt.program import program_of
 from epiopt.simulation.dynamics import Dynamics, Undefined, dynamics_of, just_after
+from epiopt.simulation.forcing import telling_times
 from epiopt.simulation.stepper import CHUNK, StepFailure
 
 CONSTRAINT_TOL = 1e-4  # of the limit
@@ -115,7 +116,9 @@ def sketch(model: Model, policy: Policy) -> Trajectory | None:
 
 
 def _spaced(model: Model, policy: Policy, rows: int) -> Policy:
-    edges = distinct(np.r_[policy.times, model.breaks], policy.horizon)
+    edges = distinct(
+        np.concatenate([policy.times, model.breaks, telling_times(model)]), policy.horizon
+    )
     return policy.with_rows(subdivide(edges, np.diff(edges) * (rows - 1e-6) / policy.horizon))
 
 

@@ -60,18 +60,22 @@ class Ledger:
             return None
         self.attempts.append(attempt)
         self.known.append(attempt.verdict.trajectory)
-        if attempt.verdict.passed and not self._beaten(attempt):
+        size = attempt.verdict.size
+        if self.winner and self._beaten(self.winner):
+            self.winner = None
+        ahead = not self.winner or self.cost(attempt) < self.cost(self.winner) - self.tol * size
+        if attempt.verdict.passed and ahead and not self._beaten(attempt):
             self.winner = attempt
         return attempt
 
     def _beaten(self, attempt: Attempt) -> bool:
         """Whether a policy that keeps every constraint is known to do better."""
         cost, size = self.cost(attempt), attempt.verdict.size
-        if self.winner and self.cost(self.winner) < cost + self.tol * size:
-            return True
         costs = (merit(self.model, other)[1] for other in self.known if other.violation < 1e-8)
         # Constant policies are run roughly, so a narrow lead of theirs means nothing.
-        return min(costs, default=math.inf) < cost - max(10 * self.tol, 1e-4) * size
+        return min(costs, default=math.inf) < cost - max(
+            10 * self.tol * size, 1e-4 * self.guess.spread
+        )
 
     def as_it_stands(self, policy: Policy, converged: bool = False) -> Candidate:
         """A policy that no method vouches for, as a candidate."""

@@ -126,11 +126,14 @@ def _afresh(model: Model, settings: Settings, clock: Clock, start: Policy | None
         _sweep(ledger, settings, start)
     if settings.method != "sweep" and not ledger.over:
         task = _task(ledger, settings)
-        tactics.first_tries(ledger, task)
+        tactics.first_try(ledger, task)
         if free_choice and not sweep_first and not ledger.over:
             _sweep(ledger, settings, start)
-        if not ledger.over:
-            tactics.last_tries(ledger, task)
+        for tactic in (tactics.reformulated, tactics.last_tries):
+            if not ledger.over:
+                tactic(ledger, task)
+        if ledger.winner and ledger.winner.method == "collocation":
+            tactics.other_valleys(ledger, task)
     return ledger
 
 

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from epiopt.collocation import method, pins
+from epiopt.collocation.curves import Curves
 from epiopt.collocation.feasibility import least_violation
 from epiopt.collocation.logarithms import in_logarithms, knees_of
 from epiopt.collocation.smoothing import rounded
 from epiopt.collocation.task import Iterate, Task
+from epiopt.policy import Policy
 from epiopt.simulation.guess import Trial, trial_of
 from epiopt.simulation.trajectory import CONSTRAINT_TOL
 from epiopt.solving.ledger import Ledger
@@ -18,27 +20,64 @@ SMALL = 24  # states, up to which factorising the program is cheap
 PATIENCE = 4000  # IPOPT iterations, after which nothing new is begun
 
 
-def first_tries(ledger: Ledger, task: Task) -> None:
-    """From the best constant policy: as it is, then in logarithms, then with corners rounded."""
-    guess, model = ledger.guess, ledger.model
-    plain = pins.protected(task, guess.best)
-    _pursue(ledger, plain, method.opening(plain, guess.best))
+def first_try(ledger: Ledger, task: Task) -> None:
+    """From the best constant policy or, if that fails, from one that keeps the constraints."""
+    guess = ledger.guess
+    _from_trial(ledger, task, guess.best)
     in_doubt = not ledger.over and min(run.violation for run in ledger.known) > CONSTRAINT_TOL
     if in_doubt and (feasible := _feasible(ledger, task)):
-        guess = ledger.guess = guess._replace(best=feasible, trials=[feasible, *guess.trials])
-        plain = pins.protected(task, feasible)
-        _pursue(ledger, plain, method.opening(plain, feasible))
-    if not ledger.over and (knees := knees_of(task, guess)).any():
+        ledger.guess = guess._replace(best=feasible, trials=[feasible, *guess.trials])
+        _from_trial(ledger, task, feasible)
+
+
+def reformulated(ledger: Ledger, task: Task) -> None:
+    """In logarithms, and then with corners rounded."""
+    guess = ledger.guess
+    plain = pins.protected(task, guess.best)
+    if (knees := knees_of(task, guess)).any():
         logarithmic = in_logarithms(plain, knees)
         _pursue(ledger, logarithmic, method.opening(logarithmic, guess.best))
     if not ledger.over and (tasks := rounded(plain, guess)):
         _pursue(ledger, *method.through(tasks, guess.best))
-    # The best constant policy can lie in the wrong valley.
+
+
+def other_valleys(ledger: Ledger, task: Task) -> None:
+    """Look for a better optimum than the verified one, where there is reason to expect several."""
+    guess, model = ledger.guess, ledger.model
     delicate = model.constraints or task.program.linear.any() or model.free_horizon
-    if ledger.winner and (guess.rugged or (delicate and task.program.x.numel() <= SMALL)):
+    if guess.rugged or (delicate and task.program.x.numel() <= SMALL):
         for trial in guess.others(model):
-            rival = pins.protected(task, trial)
-            _pursue(ledger, rival, method.opening(rival, trial))
+            _from_trial(ledger, task, trial)
+    if ledger.winner and (wavy := _unsettled(ledger, ledger.winner.verdict.candidate.policy)):
+        _from_trial(ledger, task, wavy)
+
+
+def _unsettled(ledger: Ledger, policy: Policy) -> Trial | None:
+    """A wavy start, if a control has stayed at one level between its bounds.
+
+    A start that is stationary by symmetry stays put, and may be a saddle.
+    """
+    numbers, span, levels = ledger.model.numbers, ledger.guess.span, policy.values[0]
+    still = np.ptp(policy.values, axis=0) < 1e-4 * span
+    still &= (levels > numbers.lower) & (levels < numbers.upper)
+    if not still.any():
+        return None
+    policy = policy.with_rows(np.linspace(0, policy.horizon, 25))
+    phases = 9 * (policy.times[:, None] / policy.horizon) ** 1.5 + 2.4 * np.arange(len(span))
+    values = (policy.values + still * 0.4 * span * np.cos(phases)).clip(
+        numbers.lower, numbers.upper
+    )
+    return trial_of(ledger.model, Policy(policy.times, values))
+
+
+def _from_trial(ledger: Ledger, task: Task, trial: Trial) -> None:
+    task = pins.protected(task, trial)
+    point = method.opening(task, trial)
+    # A rival gets no later tries, and a valley of suppression is one for logarithms.
+    if point.failure and ledger.winner and (knees := knees_of(task, ledger.guess)).any():
+        task = in_logarithms(task, knees)
+        point = method.opening(task, trial)
+    _pursue(ledger, task, point)
 
 
 def last_tries(ledger: Ledger, task: Task) -> None:
@@ -72,10 +111,15 @@ def _alternatives(ledger: Ledger, task: Task) -> Iterator[tuple[Task, Trial, int
 def _pursue(ledger: Ledger, task: Task, point: Iterate) -> None:
     """Follow one start until it is verified, fails, or cannot beat what is verified already."""
     rival = ledger.winner
-    if rival and (
-        point.failure or point.objective > ledger.cost(rival) - 1e-3 * rival.verdict.size
-    ):
-        return
+    if rival:
+        lead = max(
+            1e-3 * min(rival.verdict.size, ledger.guess.spread), ledger.tol * rival.verdict.size
+        )
+        if point.failure.startswith("Diverging") and point.objective < ledger.cost(rival) - lead:
+            ledger.judge(Curves(task, point).candidate(), "collocation")
+        if point.failure or point.objective > ledger.cost(rival) - lead:
+            return
+    gap = np.inf
     for solved in method.improving(task, point):
         attempt = ledger.judge(solved.curves.candidate(), "collocation", solved)
         if ledger.clock.expired or ledger.unbounded or ledger.clock.iterations > PATIENCE:
@@ -84,7 +128,14 @@ def _pursue(ledger: Ledger, task: Task, point: Iterate) -> None:
             return
         # Refinement mends small errors. A gross one means that the program exploits its mesh.
         gross = attempt.verdict.checks["objective"].value > 0.1
-        if gross or (rival and ledger.cost(attempt) > ledger.cost(rival)):
+        before, gap = gap, attempt.verdict.checks["hamiltonian"].value
+        # A linear control's gap can stand still until its arcs are read afresh.
+        stuck = gap > max(0.9 * before, ledger.tol) and not task.program.linear.any()
+        if (
+            gross
+            or (stuck and not len(task.program.path))
+            or (rival and ledger.cost(attempt) > ledger.cost(rival))
+        ):
             return
 
 
