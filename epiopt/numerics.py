@@ -51,10 +51,13 @@ class Pointwise:
 
     def __init__(self, inputs: list[ca.SX], outputs: list[ca.SX]) -> None:
         self.function = ca.Function("pointwise", inputs, [ca.densify(ca.vec(o)) for o in outputs])
+        self._size = self.function.nnz_out()
         self._mapped: dict[int, ca.Function] = {1: self.function}
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
         points = np.shape(arguments[0])[0]
+        if not self._size:
+            return [np.zeros((points, 0))] * self.function.n_out()
         mapped = self._mapped.get(points)
         if mapped is None:
             shared = [False] * (len(arguments) - 1) + [True]

@@ -71,7 +71,9 @@ def distinct(times: Array, horizon: float) -> Array:
     """0, the distinct times inside the horizon in order, and the horizon."""
     near = SAME_TIME * horizon
     inside = union(times[(times > near) & (times < horizon - near)])
-    return np.r_[0.0, inside[np.diff(inside, prepend=0) > near], horizon]
+    return np.concatenate(
+        [[0.0], inside[:1], inside[1:][inside[1:] - inside[:-1] > near], [horizon]]
+    )
 
 
 def near_ends(horizon: float) -> Array:
@@ -88,7 +90,7 @@ def subdivide(edges: Array, parts: ArrayLike) -> Array:
     counts = np.ceil(np.broadcast_to(parts, len(edges) - 1)).clip(1).astype(int)
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     steps = np.repeat(np.diff(edges) / counts, counts)
-    return np.r_[np.repeat(edges[:-1], counts) + within * steps, edges[-1]]
+    return np.concatenate([np.repeat(edges[:-1], counts) + within * steps, edges[-1:]])
 
 
 def bounds(model: Model, times: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from epiopt.numerics import Array, call
 
-CHUNK = 32  # segments per call: one compiled integrator then serves any number of them
+CHUNK = 32  # most segments in a call: a few compiled integrators then serve any number of them
 # How far below its size each method follows a state. Implicit ones mix in the others' rounding.
 FALL = {"erk": 1e-8, "rosenbrock": 1e-4, "cvodes": 1e-7}
 
@@ -41,7 +41,7 @@ class Stepper:
             "ode": ca.densify(ode / scale),
         }
         self._slope = ca.Function("slope", [y, s, inputs, p], [ca.densify(slope)])
-        self._integrators: dict[tuple[str, float, int], ca.Function] = {}
+        self._integrators: dict[tuple[str, float, int, int], ca.Function] = {}
 
     def __call__(
         self,
@@ -64,8 +64,9 @@ class Stepper:
         path, done = [start[None]], 0
         while done < len(inputs):
             chunk, state = inputs[done : done + CHUNK], path[-1][-1]
-            padded = np.zeros((CHUNK, 1 + inputs.shape[1]))
-            padded[:, 0], padded[: len(chunk), 1:] = np.arange(CHUNK), chunk
+            length = 8 * -(-len(chunk) // 8)
+            padded = np.zeros((length, 1 + inputs.shape[1]))
+            padded[:, 0], padded[: len(chunk), 1:] = np.arange(length), chunk
             present = np.maximum(self._sizes(state, chunk[0], p, scale), floor * scale)
             for method, steps, relative in (*ladder, *last_resorts):
                 size = present if relative else np.maximum(present, scale)
@@ -74,7 +75,7 @@ class Stepper:
                 rows = np.repeat(padded, 2, axis=0) if method == "cvodes" else padded
                 arguments = (state / size, None, np.concatenate([size, p]), rows)
                 try:
-                    found = call(self._integrator(method, rtol, steps), *arguments)[0]
+                    found = call(self._integrator(method, rtol, steps, length), *arguments)[0]
                 except RuntimeError:
                     continue
                 if np.isfinite(found).all():
@@ -101,16 +102,16 @@ class Stepper:
         smallest = (sizes / scale)[sizes > 0].min(initial=1.0)
         return np.where(sizes > 0, sizes, np.maximum(slopes, max(smallest, 1e-12) * scale))
 
-    def _integrator(self, method: str, rtol: float, steps: int) -> ca.Function:
-        key = (method, rtol, steps)
+    def _integrator(self, method: str, rtol: float, steps: int, length: int) -> ca.Function:
+        key = (method, rtol, steps, length)
         if key not in self._integrators:
             options: dict[str, Any] = {"reltol": rtol, "abstol": 10 * FALL[method] * rtol}
             if method == "cvodes":  # its errors run at about ten times its tolerance
                 options |= {"reltol": max(0.1 * rtol, 1e-13), "disable_internal_warnings": True}
             else:
-                options |= {"control_group_size": [2] * CHUNK, "step0": 1.0}
+                options |= {"control_group_size": [2] * length, "step0": 1.0}
             options |= {"max_num_steps": steps, "show_eval_warnings": False}
-            outputs = (np.arange(1, 2 * CHUNK + 1) / 2).tolist()
+            outputs = (np.arange(1, 2 * length + 1) / 2).tolist()
             self._integrators[key] = ca.integrator(
                 "step", method, self._system, 0, outputs, options
             )

@@ -16,7 +16,7 @@ from epiopt.simulation.stepper import CHUNK, StepFailure
 
 CONSTRAINT_TOL = 1e-4  # of the limit
 MAX_BEND = 2e-3  # how far, for its size, a curve may leave the line between two rows
-ROWS = 96  # at least
+ROWS = 64  # at least
 MAX_ROWS = 20_000
 
 
@@ -105,7 +105,7 @@ def run(model: Model, policy: Policy, *, rtol: float = 1e-9, rows: int = ROWS) -
 def sketch(model: Model, policy: Policy) -> Trajectory | None:
     """A quick, rough run for comparing policies; None where the model is undefined."""
     dynamics, size = dynamics_of(model), len(model.compartments)
-    policy = _spaced(model, policy, CHUNK - 4)
+    policy = _spaced(model, policy, 28 if model.constraints or dynamics.peaks else 16)
     try:
         states, middles = dynamics.integrate(model, policy, 1e-6, effort=1)
         points = three_points(policy, states[:, :size], middles[:, :size])
@@ -156,7 +156,7 @@ def _measure(
     rtol: float | None,
 ) -> Trajectory:
     size, times, count = len(model.compartments), policy.times, len(dynamics.peaks)
-    peaks, _, where = _highest(watched[:, :count], times)
+    peaks, _, where = _highest(watched[:, :count], times) if count else np.zeros((3, 0))
     for segment in union(where) if rtol else ():
         # A peak can be the objective, so its segment is integrated again in small pieces.
         share = np.linspace(0, 1, CHUNK + 1)
