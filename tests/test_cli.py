@@ -66,7 +66,7 @@ def test_solve_saves_its_tables_and_figures(cli, tmp_path):
     outcome = cli("solve", "flatten-the-curve", "--json", "--out", tmp_path)
     figures = ["controls", "compartments", "costates", "reproduction-number"]
     assert {path.name for path in tmp_path.iterdir()} == {
-        *("result.json", "trajectory.csv", "no-control.csv"),
+        *("result.json", "trajectory.csv", "no-control.csv", "epiopt-files.json"),
         *(f"{name}.{kind}" for name in figures for kind in ("png", "pdf")),
     }
     promised = {"status", "objective", "objective_off", "horizon", "outcomes", "checks"}

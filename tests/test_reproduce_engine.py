@@ -97,7 +97,11 @@ def test_an_unverified_run_gives_no_verdict_and_the_rest_go_on(reproduce, monkey
     assert [claim.agrees for claim in found.claims] == [None, True] and not found.ok
     assert found.claims[0].computed is None and "It is in doubt." in found.claims[0].note
     assert len(found.warnings) == 1 and "It is in doubt." in repr(found)
-    assert {file.name for file in found.save(tmp_path).iterdir()} == {"claims.csv", "result.json"}
+    assert {file.name for file in found.save(tmp_path).iterdir()} == {
+        "claims.csv",
+        "result.json",
+        "epiopt-files.json",
+    }
 
 
 @pytest.mark.parametrize("computed", ["model[endemic, 0, state, I]", "1 / (R - 2)"])

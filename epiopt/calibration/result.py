@@ -1,7 +1,6 @@
 """The result of a fit: its estimates, how well it matches the data, and the fitted problem."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from epiopt.calibration.observations import Observed
 from epiopt.calibration.uncertainty import LEVEL
 from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table
-from epiopt.files import StrPath
+from epiopt.folders import Files
 from epiopt.numerics import Array
 from epiopt.problem import Problem
 
@@ -139,7 +138,6 @@ class Fit(Result):
 
         return fit_figures(self)
 
-    def save(self, folder: StrPath) -> Path:
-        """Write `fitted.toml`, a problem file that stands alone, beside the tables and figures."""
-        self.problem.save(Path(folder) / "fitted.toml")
-        return super().save(folder)
+    def _files(self) -> Files:
+        yield "fitted.toml", self.problem.to_toml()
+        yield from super()._files()

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiopt.display.result import Result
 from epiopt.display.tables import MAX_SHOWN, Block, Table, number
 from epiopt.files import StrPath
+from epiopt.folders import save_files
 
 if TYPE_CHECKING:
     from epiopt.problem import Problem
@@ -89,11 +91,11 @@ class Overview(Result):
 
     def save(self, folder: StrPath) -> Path:
         """Write the tables, `result.json`, and the problem as a file that stands alone."""
-        target = super().save(folder)
-        copy = target / "problem.toml"
-        if copy.resolve() != Path(self.problem.document.source.name).resolve():
-            self.problem.save(copy)  # never over the original, with its comments
-        return target
+        files, name = self._files(), "problem.toml"
+        # The original, with its comments, stays where it is.
+        if Path(folder, name).resolve() != Path(self.problem.document.source.name).resolve():
+            files = chain(files, [(name, self.problem.to_toml())])
+        return save_files(folder, type(self).__name__, files)
 
     def _controls(self) -> Table:
         model = self.problem.model

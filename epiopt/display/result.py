@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from epiopt.display.tables import Block, Table, printable
 from epiopt.errors import InputError
-from epiopt.files import StrPath, make_folder, write_atomic
+from epiopt.files import StrPath
+from epiopt.folders import Files, save_files
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,16 +67,21 @@ class Result:
 
     def save(self, folder: StrPath) -> Path:
         """Write the tables as CSV, `result.json`, and the figures as PNG and PDF."""
-        target = make_folder(folder)
+        return save_files(folder, type(self).__name__, self._files())
+
+    def _files(self) -> Files:
+        """What `save` writes. The figures come last, being the slowest and the least precious."""
         for name, table in self.tables().items():
-            write_atomic(target / f"{name}.csv", table.csv())
-        write_atomic(target / "result.json", to_json(self._record()) + "\n")
-        for name, figure in self.figures().items():
+            yield f"{name}.csv", table.csv()
+        yield "result.json", to_json(self._record()) + "\n"
+        for name, figure in self._saved_figures().items():
             from epiopt.display.style import render
 
             for kind in ("png", "pdf"):
-                write_atomic(target / f"{name}.{kind}", render(figure, kind))
-        return target
+                yield f"{name}.{kind}", render(figure, kind)
+
+    def _saved_figures(self) -> dict[str, "Figure"]:
+        return self.figures()
 
     def _record(self) -> dict[str, Any]:
         """The content of `result.json`."""

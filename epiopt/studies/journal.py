@@ -16,6 +16,7 @@ from epiopt.display.result import jsonable
 from epiopt.display.tables import Table
 from epiopt.errors import InputError
 from epiopt.files import StrPath, make_folder, read_bytes, write_atomic
+from epiopt.folders import save_files
 from epiopt.studies.chains import Point
 from epiopt.studies.runs import Score
 
@@ -38,6 +39,8 @@ class Journal:
             header = {"format": FORMAT} | {key: _digest(x) for key, x in identity.items()}
             if self.log.exists():
                 self._resume(header)
+            else:  # whatever the folder held gives way now, in case this scan is killed
+                save_files(self.folder, "Scan", iter([(self.rows.name, table([]).csv())]))
             # Written afresh, so that nothing is ever appended to half a line.
             write_atomic(self.log, "".join(map(_line, [header, *self.points.values()])))
             self.write_rows()
