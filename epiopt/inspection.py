@@ -86,6 +86,7 @@ def check(problem: Problem | StrPath) -> Check:
         *_unused_names(problem.document),
         *_idle_controls(model, everything),
         *_odd_compartments(problem),
+        *_rates_per_person(problem.document),
         *(f'flow "{f.name}" is negative at t = 0: it runs backwards.' for f, x in rates if x < 0),
         *(
             f'{name} is undefined at t = 0 with the controls off. Give them another "off".'
@@ -146,6 +147,16 @@ def _idle_controls(model: Model, terms: ca.SX) -> Iterator[str]:
             yield f'control "{name}" starts at or after the horizon, so it never acts.'
     if model.controls and not model.objective:
         yield "there are controls but no [objective], so there is nothing to solve."
+
+
+def _rates_per_person(document: Document) -> Iterator[str]:
+    """Diagrams in papers label an arrow gamma, and mean gamma * I."""
+    for line in document.lines["flows"]:
+        if (source := line.ends[0]) and not line.uses:
+            yield (
+                f'flow "{line.name}" moves a fixed number of people per unit time. If its rate is '
+                f"per person, multiply it by {source.name}."
+            )
 
 
 def _odd_compartments(problem: Problem) -> Iterator[str]:

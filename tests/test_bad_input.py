@@ -46,6 +46,18 @@ worst = "peak(I)"
 
 # The key of the line to replace, its replacement, and a part of the message.
 FAULTS = [
+    ("S", "S(0) = 0.99", 'write "S = ..."'),
+    ("S", "dS/dt = 0.99", 'write "S = ..."'),
+    ("S", 'S = "1 - I"', "Make the initial value a parameter"),
+    ("beta", "beta = .5", "write 0.5"),
+    ("force", 'force = "SI"', 'write "S * I"'),
+    ("force", 'force = "kappa * I"', "Declare it in [parameters]"),
+    ("force", 'force = "beta * I(t)"', 'For I(t) write "I"'),
+    ("force", 'force = "[1 + beta] * I"', "only round brackets"),
+    ("force", 'force = "I^{2}"', "only round brackets"),
+    ("force", r'force = "\beta * I"', "not LaTeX"),
+    ("minimize", 'minimize = "int(I)"', 'Did you mean "integral"?'),
+    ("minimize", 'minimize = "integral(I) dt"', 'leave out "dt"'),
     ("horizon", "horizon = -5", "positive, finite time, not -5"),
     ("horizon", "horizon = nan", "NaN"),
     ("horizon", "horizon = { min = 9, max = 3 }", "min (9) is above max (3)"),

@@ -210,12 +210,13 @@ def test_check_warns_of_what_is_probably_not_meant():
             parameters={"T": 5, "spare": 1},
             compartments={"S": 1, "I": 0, "X": 0},
             controls={"idle": {}, "paid": {}, "late": {"start": 6}},
-            flows={"back": "S -> I : late - S", "loop": "X -> X : 1"},
+            flows={"back": "S -> I : late - S", "loop": "X -> X : X", "cure": "I -> S : 0.1"},
             objective={"minimize": "integral(-log(paid))"},
         )
     )
     expected = ['"spare" is never', '"idle" is never', '"paid" changes no', '"late" starts']
-    expected += ['"X" never changes', '"loop" ends where', '"back" is negative', "controls off"]
+    expected += ['"X" never changes', '"loop" ends where', "multiply it by I"]
+    expected += ['"back" is negative', "controls off"]
     assert result.ok
     assert all(part in found for part, found in zip(expected, result.warnings, strict=True))
 

@@ -29,6 +29,7 @@ _ALLOWED = {
     "outcomes": WHOLE_RUN,
 }
 _BY_COMPARTMENT = ("equations", "new_infections")
+_OTHER_NAMES = {"ln": "log", "int": "integral"}
 _OWN_USE = {"compartments": frozenset({"state"}), "controls": frozenset({"control"})}
 
 
@@ -203,10 +204,12 @@ class _Checker:
         known = (*syntax.FUNCTIONS, *syntax.AGGREGATES, "sum")
         if name != "^" and name not in known:
             hint = f" The functions are {', '.join(known)}."
-            if name in self.namespace.declared:
+            if line := self.namespace.declared.get(name):
                 hint = f' To multiply, write "{name} * (...)".'
-            elif name == "ln":
-                hint = ' Did you mean "log"?'
+                if line.section in _OWN_USE:
+                    hint += f' For {name}(t) write "{name}", and for its end, "final({name})".'
+            elif name in _OTHER_NAMES:
+                hint = f' Did you mean "{_OTHER_NAMES[name]}"?'
             else:
                 hint = suggest(name, known) or hint
             raise ExpressionError(
@@ -239,6 +242,11 @@ class _Checker:
                 why = "changes over time. Write a limit that varies in [constraints]."
             elif self.line.section == "parameters":
                 why = "is not a parameter. Move this line to [definitions]."
+            elif self.line.section == "compartments":
+                why = (
+                    "is not a constant parameter, so it cannot stand here. Make the initial value "
+                    "a parameter, or move a total that changes to [definitions]."
+                )
             else:
                 why = "is not a constant parameter, so it cannot stand here."
             raise ExpressionError(f"{what} {why}", span)
@@ -266,7 +274,10 @@ class _Checker:
         for other in self.namespace.declared:
             if other != name and normalize("NFKC", other) == normalize("NFKC", name):
                 return f' It looks like "{other}", but its characters differ. Copy that name here.'
-        return suggest(name, [*self.namespace.declared, "t", "pi"])
+        close = suggest(name, [*self.namespace.declared, "t", "pi"])
+        if set(name) <= self.namespace.declared.keys():
+            return f'{close} To multiply, write "{" * ".join(name[:20])}".'
+        return close or " Declare it in [parameters], or in [definitions] if it is a formula."
 
     def _indexed(self, ref: Ref, line: Line) -> Ref:
         groups = line.groups

@@ -23,6 +23,7 @@ _TYPED = re.compile(
 _STARTS = re.compile(
     r"""\s*(\[[^\W\d][^,]*\]\s*$|("[^"]*"|[^="]+)\s*=(?!=))"""
 )  # a header or a key
+_AS_IN_PAPERS = re.compile(rf"\s*(?:d({NAME})\s*/\s*dt|({NAME})(?:['′]|['′]?\([0t]\)))\s*")
 
 
 def _repair(match: re.Match[str]) -> str:
@@ -65,6 +66,10 @@ class Source:
             cause, col = f"{key.strip()} is declared twice.", len(key) - len(key.lstrip()) + 1
         elif cause.startswith("Cannot declare"):
             cause, col = f"{key.strip()} is declared twice. Put its lines under one heading.", 1
+        elif equals and (named := _AS_IN_PAPERS.fullmatch(key)):
+            cause = f'the key is the compartment alone: write "{named[1] or named[2]} = ...".'
+        elif equals and re.fullmatch(r"\s*-?(\.\d+|\d+\.)\s*", value):
+            cause = f"a decimal point needs a digit on each side: write {float(value)}."
         elif equals and re.fullmatch(r"\s*-?\d+,\d+\s*", value):
             cause = "write the number with a decimal point and no thousands mark."
         elif equals and re.match(r'\s*"[^"]*[\[,] ?"', value):

@@ -99,10 +99,15 @@ _PASTED = str.maketrans("−–—‐‑×·⋅∙∗÷“”‘’", "-----****
 _LOWERED = str.maketrans(f"⁻{_RAISED}", "-0123456789")
 _SIGNS = {"**": "^", "≤": "<=", "≥": ">=", "→": "->", "⟶": "->"}
 _NO_COMMA = "write a number with a decimal point and no thousands mark, and a list as [1, 2]."
+_NO_LATEX = 'an expression is not LaTeX: write "beta" or "β", with no backslash.'
 _ADVICE = {
     "if": "there are no conditions. For a change at a set time, use a step series.",
     "for": 'only sum() runs over a group, as in "sum(S[i] for i in group)".',
     "%": "write a percentage as a fraction, such as 0.05.",
+    "dt": 'leave out "dt": integral(x) runs over time, from 0 to the horizon.',
+    "{": "only round brackets group terms: write (a + b) * x, or x^(a + b).",
+    "\\": _NO_LATEX,
+    "\b": _NO_LATEX,  # how TOML reads the start of \beta
 }
 
 
@@ -226,6 +231,8 @@ class Parser:
             return node
         reference = self.reference()
         if reference is None:
+            if self._next.text == "[":
+                raise ExpressionError(_ADVICE["{"], self._next.span)
             raise self._unexpected("a number, a name or a bracket")
         if reference.indices or not self.accept("("):
             return reference
