@@ -1,9 +1,12 @@
-"""The wheel stands alone."""
+"""The wheel stands alone, and declares what it needs."""
 
+import ast
 import json
 import os
+import re
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
@@ -41,3 +44,17 @@ def test_the_wheel_solves_a_bundled_formulation_away_from_the_checkout(wheel, tm
 
     assert "_bundled" in epiopt("list")
     assert json.loads(epiopt("solve", "sir"))["status"] == "verified"
+
+
+def test_the_package_imports_what_it_declares_and_nothing_else():
+    imported = set()
+    for path in (ROOT / "epiopt").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported.add(node.module.split(".")[0])
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    required = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in project["dependencies"]}
+    extras = {"cyipopt", "distributed"}
+    assert imported - sys.stdlib_module_names - {"epiopt"} == required | extras
