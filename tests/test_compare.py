@@ -170,3 +170,9 @@ def test_more_than_six_controls_need_named_strategies():
 def test_bad_arguments(cli, arguments, message):
     outcome = cli("compare", "vaccination-treatment", *arguments)
     assert outcome.status == 2 and message in outcome.err
+
+
+def test_a_comparison_lists_the_names_that_it_answers_to():
+    result = epiopt.compare(PAIR, ["a"])
+    assert list(result) == ["no control", "a", "all at maximum"]
+    assert "a" in result and "b" not in result

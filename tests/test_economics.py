@@ -99,6 +99,7 @@ def test_dominance_matches_its_definition(seed):
         (3, "not a table"),
         ([("A", 1)], "not a table"),
         (FRAME.drop(columns="effect"), 'no "effect" column'),
+        ({"cost": []}, 'no "effect" column'),
         ([("A", 1, 2), ("A", 2, 3)], 'two options are named "A"'),
         ({"A": (1, float("nan"))}, 'the effect of "A"'),
         ({"A": ("much", 1)}, 'the cost of "A"'),

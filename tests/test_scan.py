@@ -251,3 +251,8 @@ def test_a_dead_worker_is_replaced_and_its_task_tried_once_more(tmp_path):
 def test_bad_arguments(cli, arguments, message):
     outcome = cli("sensitivity", "vaccination-treatment", *arguments.split())
     assert outcome.status == 2 and message in outcome.err
+
+
+def test_a_scan_has_the_elasticities_at_the_problems_own_values():
+    scan = epiopt.sensitivity(toy(), "B=2,4")
+    assert [scan.elasticities[name] for name in "AB"] == pytest.approx([2, -1], rel=1e-4)

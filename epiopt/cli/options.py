@@ -20,6 +20,40 @@ def add_accuracy(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--time-limit", type=float, metavar="S", help="seconds allowed for a solve")
 
 
+def add_only(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--only", metavar="U1,U2", help="use these controls; the rest stay off")
+
+
+def add_vary(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument(
+        "--vary", action="append", metavar="NAME=LOW:HIGH[:COUNT][:log]", help=purpose
+    )
+
+
+def add_strategies(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--strategy",
+        action="append",
+        metavar="NAME=U1,U2",
+        help="optimise these controls together; default: every subset",
+    )
+    parser.add_argument(
+        "--policy", action="append", metavar="CSV", help="rank a plan of your own with them"
+    )
+    parser.add_argument(
+        "--willingness-to-pay",
+        type=float,
+        metavar="COST",
+        help="what one unit of burden averted is worth; names the best buy",
+    )
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=int, default=1, metavar="N", help="local processes to use")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this dask cluster")
+
+
 def changes(options: argparse.Namespace) -> dict[str, Any]:
     """The values that `--set` gives, by name."""
     import tomllib

@@ -2,15 +2,13 @@ import argparse
 from typing import Any
 
 import epiopt
-from epiopt.cli.options import add_accuracy, add_problem, load_problem
+from epiopt.cli.options import add_accuracy, add_problem, add_strategies, load_problem
 from epiopt.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
-    parser.add_argument("--strategy", action="append", metavar="NAME=U1,U2", help="as for compare")
-    parser.add_argument("--policy", action="append", metavar="CSV", help="as for compare")
-    parser.add_argument("--willingness-to-pay", type=float, metavar="AMOUNT", help="as for compare")
+    add_strategies(parser)
     add_accuracy(parser)
 
 

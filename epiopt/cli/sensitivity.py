@@ -2,17 +2,14 @@ import argparse
 from typing import Any
 
 import epiopt
-from epiopt.cli.compare import add_workers
-from epiopt.cli.options import add_accuracy, add_problem, load_problem
+from epiopt.cli.options import add_accuracy, add_problem, add_vary, add_workers, load_problem
+from epiopt.cli.scheduler import cluster
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
-    parser.add_argument(
-        "--vary",
-        action="append",
-        metavar="NAME=LOW:HIGH[:COUNT][:log]",
-        help="solve at each value of a parameter; NAME=A,B,C lists them, and several make a grid",
+    add_vary(
+        parser, "solve at each value of a parameter; NAME=A,B,C lists them, and several make a grid"
     )
     parser.add_argument(
         "--samples", type=int, metavar="N", help="sample the ranges in place of a grid"
@@ -28,8 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Any:
-    from epiopt.studies.workers import cluster
-
     problem = load_problem(options)
     with cluster(options.scheduler) as executor:
         return epiopt.sensitivity(

@@ -2,19 +2,13 @@ import argparse
 from typing import Any
 
 import epiopt
-from epiopt.cli.options import add_problem, load_problem
+from epiopt.cli.options import add_problem, add_vary, load_problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
     parser.add_argument("--policy", metavar="CSV", help="a table of t and the controls' values")
-    parser.add_argument(
-        "--vary",
-        action="append",
-        default=[],
-        metavar="NAME=LOW:HIGH[:COUNT][:log]",
-        help="overlay a run for each value of a parameter; NAME=A,B,C lists them",
-    )
+    add_vary(parser, "overlay a run for each value of a parameter; NAME=A,B,C lists them")
 
 
 def run(options: argparse.Namespace) -> Any:

@@ -2,12 +2,12 @@ import argparse
 from typing import Any
 
 import epiopt
-from epiopt.cli.options import add_accuracy, add_problem, load_problem
+from epiopt.cli.options import add_accuracy, add_only, add_problem, load_problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
-    parser.add_argument("--only", metavar="U1,U2", help="use these controls; the rest stay off")
+    add_only(parser)
     add_accuracy(parser)
     parser.add_argument(
         "--method", choices=("collocation", "sweep"), help="default: whichever suits"

@@ -1,10 +1,11 @@
 """Local sensitivity: how the optimal objective moves with each parameter, from one solve."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from epiopt.display.result import Result
+from epiopt.display.result import Result, jsonable
 from epiopt.display.tables import Block, Table, number
 from epiopt.problem import Problem
 from epiopt.solving.search import Found, Settings
@@ -34,8 +35,8 @@ class Sensitivity(Result):
         return self.status == "verified"
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("status", "objective", "derivatives", "elasticities")
-        return {key: getattr(self, key) for key in keys} | {"warnings": list(self.warnings)}
+        keys = ("status", "objective", "derivatives", "elasticities", "warnings")
+        return dict(jsonable({key: getattr(self, key) for key in keys}))
 
     def summary(self) -> list[Block]:
         heading = f"{self.problem.title}\nStatus: {self.status}"
@@ -43,10 +44,9 @@ class Sensitivity(Result):
             return [heading]
         meaning = "An elasticity of 0.2 means that 1% more of the parameter changes J* by 0.2%."
         rows = self.tables()["derivatives"].rows
-        shown = [(*row[:2], *(x and float(f"{x:.6g}") for x in row[2:])) for row in rows]
         return [
             f"{heading}, with J* = {number(self.objective)}",
-            Table(["parameter", "value", "dJ*/dp", "elasticity"], shown),
+            Table(["parameter", "value", "dJ*/dp", "elasticity"], rounded_figures(rows, 6)),
             meaning if rows else "The problem has no parameters.",
         ]
 
@@ -64,6 +64,11 @@ class Sensitivity(Result):
 
         known = {name: value for name, value in self.elasticities.items() if value is not None}
         return {"tornado": tornado(self.problem.title, known)} if known else {}
+
+
+def rounded_figures(rows: Iterable[Sequence[Any]], digits: int) -> list[list[Any]]:
+    """The rows with all but their first two cells cut to the digits that can be trusted."""
+    return [[*row[:2], *(x and float(f"{x:.{digits}g}") for x in row[2:])] for row in rows]
 
 
 def without_optimum(problem: Problem, status: str, message: str) -> Sensitivity:

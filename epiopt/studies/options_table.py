@@ -26,7 +26,8 @@ def read_options(table: Any) -> tuple[list[str], list[float], list[float]]:
         raise InputError(f"this is not a table of options. {_FORMS}") from None
     costs, effects = _column(columns, "cost"), _column(columns, "effect")
     if costs is None or effects is None:
-        raise InputError(f'the table has no "{"effect" if costs else "cost"}" column. {_FORMS}')
+        lacking = "cost" if costs is None else "effect"
+        raise InputError(f'the table has no "{lacking}" column. {_FORMS}')
     texts = (c for c in columns.values() if all(isinstance(cell, str) for cell in c))
     index = table.index if hasattr(table, "columns") else range(len(costs))
     names = [str(name) for name in _column(columns, "name") or next(texts, index)]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiopt.display.result import Result
+from epiopt.display.result import Result, jsonable
 from epiopt.display.tables import Block, Table, number
 from epiopt.model import Model
 from epiopt.numerics import Array
@@ -16,7 +16,7 @@ from epiopt.policy import interpolate
 from epiopt.problem import Problem
 from epiopt.studies.chains import SHARES, Point
 from epiopt.studies.designs import Design
-from epiopt.studies.local import Sensitivity
+from epiopt.studies.local import Sensitivity, rounded_figures
 from epiopt.studies.runs import outcome_notes
 
 if TYPE_CHECKING:
@@ -63,6 +63,7 @@ class Scan(Result):
     tol: float
     resumed: int = 0  # rows that an earlier run had saved
     interrupted: bool = False
+    warnings: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -71,6 +72,10 @@ class Scan(Result):
     @property
     def derivatives(self) -> dict[str, float | None]:
         return self.local.derivatives
+
+    @property
+    def elasticities(self) -> dict[str, float | None]:
+        return self.local.elasticities
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -133,25 +138,13 @@ class Scan(Result):
         ]
         return times, np.nanpercentile(levels, PERCENTILES, axis=0)
 
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
-        failed = [point for point in self.points if not point.score.verified]
-        told = [f"With {self.label(p)}: {p.status}. {p.reason}" for p in failed[:MAX_WARNINGS]]
-        if len(failed) > MAX_WARNINGS:
-            told.append(f"... and {len(failed) - MAX_WARNINGS} more; each row has its reason.")
-        if self.interrupted:
-            told.append("Interrupted. A scan that was given --out resumes when it is run again.")
-        if self.design.sampler and not self.ok:
-            told.append("The indices and bands use the verified points only, and may be biased.")
-        return (*told, *(f"At the problem's own values: {text}" for text in self.local.warnings))
-
     def to_dict(self) -> dict[str, Any]:
         return {
             "status": "verified" if self.ok else "unverified",
-            "rows": self.rows,
-            **({"indices": self.indices} if self.design.sampler else {}),
-            "derivatives": self.local.derivatives,
-            "elasticities": self.local.elasticities,
+            "rows": jsonable(self.rows),
+            **({"indices": jsonable(self.indices)} if self.design.sampler else {}),
+            "derivatives": jsonable(self.derivatives),
+            "elasticities": jsonable(self.elasticities),
             "notes": outcome_notes(self.problem.model),
             "warnings": list(self.warnings),
         }
@@ -162,12 +155,12 @@ class Scan(Result):
         if self.resumed:
             heading += f"; {self.resumed:,} rows were already saved"
         if self.design.sampler:
-            table = self._indices_table()
-            shown = [[*row[:2], *(x and float(f"{x:.3g}") for x in row[2:])] for row in table.rows]
+            columns, rows = self._indices_table()
+            shown = Table(columns, rounded_figures(rows, 3))
         else:
-            table = rows_table(self.problem.model, self.design, self.points)
-            table, shown = table._replace(columns=table.columns[:-1]), [r[:-1] for r in table.rows]
-        return [heading, table._replace(rows=shown), "\n".join(outcome_notes(self.problem.model))]
+            columns, rows = rows_table(self.problem.model, self.design, self.points)
+            shown = Table(columns[:-1], [row[:-1] for row in rows])  # the warnings give the reasons
+        return [heading, shown, "\n".join(outcome_notes(self.problem.model))]
 
     def _indices_table(self) -> Table:
         rows = [
@@ -203,3 +196,15 @@ class Scan(Result):
         from epiopt.studies.scan_figures import scan_figures
 
         return scan_figures(self)
+
+
+def scan_warnings(scan: Scan) -> tuple[str, ...]:
+    failed = [point for point in scan.points if not point.score.verified]
+    told = [f"With {scan.label(p)}: {p.status}. {p.reason}" for p in failed[:MAX_WARNINGS]]
+    if len(failed) > MAX_WARNINGS:
+        told.append(f"... and {len(failed) - MAX_WARNINGS} more; each row has its reason.")
+    if scan.interrupted:
+        told.append("Interrupted. A scan that was given --out resumes when it is run again.")
+    if scan.design.sampler and not scan.ok:
+        told.append("The indices and bands use the verified points only, and may be biased.")
+    return (*told, *(f"At the problem's own values: {text}" for text in scan.local.warnings))

@@ -1,5 +1,6 @@
 """`sensitivity`: how the optimum moves with weights and parameters."""
 
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -18,7 +19,7 @@ from epiopt.studies.journal import Journal
 from epiopt.studies.local import Sensitivity, local_sensitivity, without_optimum
 from epiopt.studies.progress import Progress
 from epiopt.studies.runs import optimum
-from epiopt.studies.scan import Scan, rows_table
+from epiopt.studies.scan import Scan, rows_table, scan_warnings
 from epiopt.studies.workers import Lost, Workers
 
 
@@ -60,12 +61,24 @@ def sensitivity(  # type: ignore[misc]
         "tolerance or time limit": [tol, time_limit and float(time_limit)],
     }
     journal = Journal(out, identity, partial(rows_table, problem.model, design))
-    resumed, lost = len(journal.points), dict[int, Point]()
-    bar = Progress(len(design), "points", progress, resumed)
-    local, interrupted = _local(problem, settings), False
-    tasks = [] if local.interrupted else _unfinished(design, journal)
+    resumed = len(journal.points)
+    with closing(Progress(len(design), "points", progress, resumed)) as bar:
+        local = _local(problem, settings)
+        chains = [] if local.interrupted else _unfinished(design, journal)
+        lost, stopped = _record(workers.run(solve_chain, (problem, settings), chains), journal, bar)
+    journal.write_rows()
+    points = tuple(point for _, point in sorted((lost | journal.points).items()))
+    scan = Scan(problem, local, design, points, tol, resumed, stopped or local.interrupted)
+    return replace(scan, warnings=scan_warnings(scan))
+
+
+def _record(
+    items: Generator[Point | Lost, None, None], journal: Journal, bar: Progress
+) -> tuple[dict[int, Point], bool]:
+    """Journal each point. Returns those lost with a worker, and whether Ctrl-C ended the scan."""
+    lost: dict[int, Point] = {}
     try:
-        with closing(workers.run(solve_chain, (problem, settings), tasks)) as items:
+        with closing(items):
             for item in items:
                 if isinstance(item, Lost):  # not saved, so that a later run tries again
                     lost |= {k.number: Point(k.number, "failed", item.reason) for k in item.task}
@@ -73,12 +86,8 @@ def sensitivity(  # type: ignore[misc]
                     journal.add(item)
                 bar.update(len(journal.points))
     except KeyboardInterrupt:
-        interrupted = True
-    finally:
-        bar.close()
-    journal.write_rows()
-    points = tuple(point for _, point in sorted((lost | journal.points).items()))
-    return Scan(problem, local, design, points, tol, resumed, interrupted or local.interrupted)
+        return lost, True
+    return lost, False
 
 
 def _local(problem: Problem, settings: Settings) -> Sensitivity:

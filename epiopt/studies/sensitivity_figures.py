@@ -31,7 +31,7 @@ def tornado(title: str, elasticities: Mapping[str, float]) -> Figure:
     panel.bar_label(bars, [f"{x:.3g}".replace("-", "−") for x in values], padding=3, fontsize=8)
     reach = 1.3 * (np.abs(values).max() or 1)
     panel.set_xlim(-reach, reach)
-    panel.set_xlabel("elasticity: % change in the optimal objective for 1% more of the parameter")
+    panel.set_xlabel("elasticity: % change in the optimum for 1% more of the parameter")
     if len(elasticities) > MAX_BARS:
         panel.set_title(f"the {MAX_BARS} largest of {len(elasticities):,}", fontsize=9)
     return figure

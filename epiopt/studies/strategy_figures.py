@@ -26,7 +26,9 @@ _MARKS = {
 def plane(ranking: "CostEffectiveness", title: str, effect: str) -> Figure:
     """Each option is a numbered point, with a key: names would overlap where options crowd."""
     figure, (panel, key) = panels(2, title, size=(4.6, 4.2))
-    panel.get_gridspec().set_width_ratios([2, 1])  # type: ignore[union-attr]
+    grid = panel.get_gridspec()
+    assert grid is not None
+    grid.set_width_ratios([2, 1])
     frontier = ranking.frontier
     panel.plot([o.effect for o in frontier], [o.cost for o in frontier], color=colour(0))
     for kind, (label, marker, shade) in _MARKS.items():

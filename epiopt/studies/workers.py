@@ -3,7 +3,6 @@
 A task's work is a generator, `work(shared, task)`. What it yields must not depend on where it runs.
 """
 
-import logging
 import multiprocessing
 import os
 import pickle
@@ -13,7 +12,7 @@ import threading
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import lru_cache
 from multiprocessing.connection import wait
 from types import ModuleType
@@ -22,7 +21,6 @@ from typing import Any, NamedTuple
 from epiopt.errors import EpioptError, InputError
 
 Work = Callable[[Any, Any], Iterable[Any]]
-CONNECT_SECONDS = 10
 
 # Neither CasADi's symbols nor MUMPS may be used by two threads of a process at once.
 _ONE_AT_A_TIME = threading.Lock()
@@ -96,7 +94,9 @@ def _serve(pipe: Any, work: Work, shared: Any) -> None:
     """A local worker: it answers each task with what that yields, and then with None."""
 
     def end_with_parent() -> None:
-        wait([multiprocessing.parent_process().sentinel])  # type: ignore[union-attr]
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        wait([parent.sentinel])
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to act on
@@ -165,28 +165,3 @@ def _in_processes(jobs: int, work: Work, shared: Any, tasks: Sequence[Any]) -> I
             process.kill()
             process.join()
             pipe.close()
-
-
-@contextmanager
-def cluster(address: str | None) -> Iterator[Any]:
-    """A client of the dask.distributed scheduler at this address; None without an address."""
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs dask. Install it: pip install "epiopt[dask]"') from None
-    # A lost scheduler shows in the rows' reasons; dask would also log a traceback.
-    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f'--scheduler "{address}": no dask scheduler answers there ({error}). '
-            'Give the address that "dask scheduler" prints, such as tcp://127.0.0.1:8786.'
-        ) from None
-    with client:
-        if not client.nthreads():
-            print(f'Waiting for workers: start some with "dask worker {address}".', file=sys.stderr)
-        yield client
