@@ -13,7 +13,7 @@ from epiopt.catalogue import formulations
 from epiopt.reporting import contents, findings
 from epiopt.reporting.diagram import diagram
 from epiopt.reporting.layout import arrange
-from epiopt.reporting.wording import change
+from epiopt.reporting.phrases import change
 from epiopt.solving import crosscheck
 
 TITLE = "<script>alert(1)</script> $x_$ =1+1"
@@ -233,3 +233,10 @@ def test_any_graph_is_laid_out_with_arrows_that_join_the_right_boxes(seed):
     for (a, b, _), route in zip(arrows, routes, strict=True):
         cells = route.cells[::-1] if route.upwards else route.cells
         assert cells[0] is boxes[a] and cells[-1] is (route.label if a == b else boxes[b])
+
+
+def test_strategies_may_come_from_an_iterator(monkeypatch):
+    monkeypatch.setattr(findings, "BUDGET", 0.0)
+    result = epiopt.report(drain(), combinations(["u"], 1))
+    objectives = result.to_frame("strategies").set_index("name")["objective"]
+    assert objectives["u"] == pytest.approx(32 / 3, rel=1e-6)

@@ -8,7 +8,8 @@ from epiopt.display.overview import Overview
 from epiopt.display.style import colour
 from epiopt.display.tables import Table
 from epiopt.reporting.findings import Findings
-from epiopt.reporting.wording import burden_name, change, infected_peaks
+from epiopt.reporting.phrases import change
+from epiopt.reporting.wording import burden_name, infected_peaks
 from epiopt.solving.solution import CHECKS, Solution
 
 MOMENTS = 7

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from epiopt.analysis import analyze
 from epiopt.errors import EpioptError
@@ -18,7 +18,7 @@ from epiopt.solving.solve import solution_of
 from epiopt.studies.comparison import Comparison, compare
 from epiopt.studies.local import Sensitivity, local_sensitivity
 from epiopt.studies.runs import optimum
-from epiopt.studies.strategies import MAX_CONTROLS
+from epiopt.studies.strategies import MAX_CONTROLS, Strategies
 
 BUDGET = 25.0  # seconds of computing for each supporting part, judged from the main solve's
 LEAST_LIMIT = 20.0  # seconds for any one supporting solve
@@ -26,6 +26,14 @@ PYOMO_COST = 6  # times that of a solve with the default backend
 MAX_FOR_PYOMO = 40  # states; building a larger model cannot be cut short
 MAX_FOR_R0 = 300  # compartments
 OPTIMUM = "the best policy"
+
+
+class Choices(NamedTuple):
+    """The user's arguments for `compare`."""
+
+    strategies: Strategies | None
+    policies: Any
+    willingness_to_pay: float | None
 
 
 @dataclass
@@ -54,16 +62,19 @@ class Findings:
         return any(method["agrees"] is False for method in methods)
 
 
-def gather(problem: Problem, settings: Settings, choices: dict[str, Any]) -> Findings:
-    """`choices` are the user's arguments for `compare`."""
+def gather(problem: Problem, settings: Settings, choices: Choices) -> Findings:
     findings, model = Findings(problem), problem.model
     if model.objective is None or not (model.controls or model.free_horizon):
         findings.simulation = simulate(problem)
     else:
         _Study(findings, settings).run(choices)
     if model.infected and len(model.compartments) <= MAX_FOR_R0 and not findings.interrupted:
-        _attempt(findings, "model", lambda: setattr(findings, "r0", analyze(problem).R0))
+        _attempt(findings, "model", lambda: _find_r0(findings))
     return findings
+
+
+def _find_r0(findings: Findings) -> None:
+    findings.r0 = analyze(findings.problem).R0
 
 
 def _attempt(findings: Findings, part: str, work: Callable[[], None]) -> None:
@@ -72,10 +83,8 @@ def _attempt(findings: Findings, part: str, work: Callable[[], None]) -> None:
             raise KeyboardInterrupt
         work()
     except KeyboardInterrupt:
-        findings.interrupted, findings.omitted[part] = (
-            True,
-            "The run was interrupted before this was done.",
-        )
+        findings.interrupted = True
+        findings.omitted[part] = "The run was interrupted before this was done."
     except EpioptError as error:
         findings.omitted[part] = f"This could not be computed: {error}"
 
@@ -94,9 +103,9 @@ class _Study:
         self.found = found
         self.solution = self.findings.solution = solution_of(self.problem, found, settings, seconds)
 
-    def run(self, choices: dict[str, Any]) -> None:
+    def run(self, choices: Choices) -> None:
         parts = {
-            "strategies": lambda: self._strategies(**choices),
+            "strategies": lambda: self._strategies(choices),
             "policy": self._holding,
             "sensitivity": self._sensitivity,
             "crosscheck": self._crosscheck,
@@ -107,7 +116,8 @@ class _Study:
             elif name != "policy":
                 self.findings.omitted[name] = "This is left out, as there is no verified optimum."
 
-    def _strategies(self, strategies: Any, policies: Any, willingness_to_pay: Any) -> None:
+    def _strategies(self, choices: Choices) -> None:
+        strategies, policies, willingness_to_pay = choices
         names, limit = self.model.controls.declared, self.settings.time_limit
         if not names:
             self.findings.omitted["strategies"] = "There are no controls to compare."

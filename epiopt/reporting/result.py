@@ -1,16 +1,17 @@
 """`report`: solve, compare, test the weights and cross-check, for one page."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table
-from epiopt.files import StrPath, make_folder, write_atomic
+from epiopt.files import StrPath
+from epiopt.folders import Files
 from epiopt.problem import Problem, load
 from epiopt.reporting import contents
-from epiopt.reporting.findings import Findings, gather
+from epiopt.reporting.findings import Choices, Findings, gather
 from epiopt.reporting.page import page
 from epiopt.reporting.wording import advice
 from epiopt.solving.search import Settings
@@ -67,13 +68,12 @@ class Report(Result):
     def figures(self) -> dict[str, "Figure"]:
         return contents.figures(self._findings)
 
-    def save(self, folder: StrPath) -> Path:
-        """Write `report.html`, which holds its own figures, and the tables as CSV."""
-        target = make_folder(folder)
-        for name, table in self.tables().items():
-            write_atomic(target / f"{name}.csv", table.csv())
-        write_atomic(target / "report.html", self.html)
-        return target
+    def _files(self) -> Files:
+        yield "report.html", self.html
+        yield from super()._files()
+
+    def _saved_figures(self) -> dict[str, "Figure"]:
+        return {}  # the page holds its own
 
 
 def report(
@@ -90,14 +90,11 @@ def report(
     The arguments are those of `compare`. `time_limit` is for each solve.
     """
     problem, settings = load(problem), Settings(tol, time_limit)
+    if isinstance(strategies, Iterator):
+        strategies = list(strategies)  # they are read twice
     # A mistake in these is bad input, to be told before the work and not as a gap in the page.
     check_willingness(willingness_to_pay)
     if strategies is not None or policies is not None:
-        entries(problem, strategies or [], policies)
-    choices = {
-        "strategies": strategies,
-        "policies": policies,
-        "willingness_to_pay": willingness_to_pay,
-    }
-    findings = gather(problem, settings, choices)
+        entries(problem, [] if strategies is None else strategies, policies)
+    findings = gather(problem, settings, Choices(strategies, policies, willingness_to_pay))
     return Report(problem, findings, findings.warnings)
