@@ -222,3 +222,9 @@ def test_a_fit_without_an_epidemic_is_not_trusted():
 def test_a_model_that_cannot_run_names_its_flow():
     with pytest.raises(epiopt.EpioptError, match='flow "infection" is undefined at t = 0'):
         epiopt.fit(sir("beta * S / R"), outbreak(), observe={"I": "I"}, estimate="beta", starts=1)
+
+
+@pytest.mark.parametrize("estimate", [{"beta": (0, 0.4)}, None, 5])
+def test_an_estimate_that_is_no_list_of_names_is_refused(estimate):
+    with pytest.raises(epiopt.InputError, match="rho=0:1"):
+        epiopt.fit(sir(), outbreak(), observe={"I": "I"}, estimate=estimate)

@@ -1,22 +1,23 @@
 """`fit`: the parameter values under which a model best matches data."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import Any
 
 import numpy as np
 
+from epiopt.calibration.cautions import doubts, rivals
 from epiopt.calibration.losses import LOSSES, Counts, Loss, Stacked, make_loss
-from epiopt.calibration.observables import COUNT, TOTAL
+from epiopt.calibration.observables import COUNT
 from epiopt.calibration.observations import Data, Observed, read_data
 from epiopt.calibration.prediction import Predictor
 from epiopt.calibration.result import Fit, Match
-from epiopt.calibration.search import Minimum, Search, as_good
-from epiopt.calibration.uncertainty import Uncertainty, assess, in_words
+from epiopt.calibration.search import Search, as_good
+from epiopt.calibration.uncertainty import assess, in_words
 from epiopt.calibration.unknowns import Unknowns, choose_unknowns
 from epiopt.errors import EpioptError, InputError
 from epiopt.files import StrPath
-from epiopt.numerics import Array
+from epiopt.numerics import Array, union
 from epiopt.problem import Problem, load
 from epiopt.simulation.result import simulate
 from epiopt.tables.cells import quote
@@ -55,7 +56,10 @@ def fit(
     window = _as_text({"start": start, "end": end})
     found = read_data(problem, data, _as_text(observe), _as_text(where or {}), window, settings)
     _check_data(found, unknowns, loss)
+    return _best_fit(problem, found, unknowns, loss, starts)
 
+
+def _best_fit(problem: Problem, found: Data, unknowns: Unknowns, loss: str, starts: int) -> Fit:
     predictor = Predictor(problem.model, unknowns, found.columns)
     misfit = make_loss(loss, Stacked(found.columns))
     with np.errstate(all="ignore"):  # trial points far from the data overflow, and are discarded
@@ -86,9 +90,9 @@ def fit(
         matches=tuple(matches),
         warnings=(
             *found.warnings,
-            *_doubts(converged, matches),
+            *doubts(converged, matches),
             *certainty.warnings,
-            *_rivals(unknowns, minima, certainty),
+            *rivals(unknowns, minima, certainty),
         ),
     )
 
@@ -146,7 +150,7 @@ def _curve(
     """The fitted curve between the rows too, unless it only exists for their periods."""
     if COUNT in column.observable.kinds:
         return column.times, predicted
-    times = np.union1d(np.linspace(0, column.times[-1], 200), column.times)
+    times = union(np.linspace(0, column.times[-1], 200), column.times)
     dense = column._replace(times=times, since=times)
     return times, Predictor(problem.model, unknowns, [dense])(values)
 
@@ -155,42 +159,3 @@ def _dispersions(loss: Loss) -> dict[str, float]:
     if isinstance(loss, Counts) and loss.dispersion is not None:
         return dict(zip(loss.data.names, loss.dispersion.tolist(), strict=True))
     return {}
-
-
-def _doubts(converged: bool, matches: list[Match]) -> Iterator[str]:
-    if not converged:
-        yield "the search did not converge. Give better starting values or bounds."
-    for match in matches:
-        name, observable = quote(match.observed.name), match.observed.observable
-        first, *_ = values = match.observed.values
-        if TOTAL in observable.kinds and not match.predicted[0] and first > 1e-3 * values.max():
-            yield (
-                f"{name} is already {first:.10g} where the integral is still zero. Add that to the"
-                f' expression: "{first:.10g} + {observable.text}".'
-            )
-        if match.r2 < 0.5:
-            yield (
-                f"the model follows {name} poorly (R2 = {match.r2:.2g}). Check what the column is"
-                " matched with, the population size and the start."
-            )
-        elif match.r2 < 1 - 1e-8 and match.runs_in_streaks:
-            yield (
-                f"the errors of {name} come in streaks, so the intervals, which take them to be"
-                " independent, are too narrow."
-            )
-
-
-def _rivals(unknowns: Unknowns, minima: list[Minimum], certainty: Uncertainty) -> Iterator[str]:
-    """Distinct minima of equal loss, which the curvature at one of them cannot reveal."""
-    named = {name for group in certainty.undetermined for name in group}
-    first, *others = as_good(minima)
-    for other in others:
-        values = unknowns.values(other.point)
-        outside = (values < certainty.intervals[:, 0]) | (values > certainty.intervals[:, 1])
-        apart = outside & ~np.isclose(
-            values, unknowns.values(first.point), 0.02, 1e-3 * unknowns.size
-        )
-        pairs = zip(np.array(unknowns.names)[apart].tolist(), values[apart], strict=True)
-        if rival := [f"{name} = {value:.4g}" for name, value in pairs if name not in named]:
-            yield f"the data cannot tell this fit apart from another, with {in_words(rival)}."
-            return

@@ -9,7 +9,6 @@ import numpy as np
 
 from epiopt.errors import InputError
 from epiopt.language import syntax
-from epiopt.language.compiler import deep_trees
 from epiopt.model import Aggregate, Functional, Model
 from epiopt.numerics import depends
 from epiopt.problem import Problem
@@ -36,7 +35,10 @@ class Observable(NamedTuple):
 def compile_observable(problem: Problem, text: str, origin: str) -> Observable:
     """`origin` names the observation in errors."""
     parts: list[syntax.Ref | syntax.Call] = []
-    with deep_trees(), suppress(syntax.ExpressionError):  # the check reports it, with its place
+    with (
+        syntax.deep_trees(),
+        suppress(syntax.ExpressionError),
+    ):  # the check reports it, with its place
         parts = list(_parts(syntax.parse(text)))
     _check(problem, text, parts, origin)
     rewritten = text
@@ -80,7 +82,7 @@ def _check(problem: Problem, text: str, parts: list[syntax.Ref | syntax.Call], o
 
 
 def _is_nested(node: syntax.Node) -> bool:
-    with deep_trees():
+    with syntax.deep_trees():
         return any(isinstance(part, syntax.Call) for part in _parts(node))
 
 

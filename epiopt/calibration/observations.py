@@ -15,7 +15,8 @@ from epiopt.numerics import Array
 from epiopt.problem import Problem
 from epiopt.tables.cells import quote
 from epiopt.tables.table import read_table
-from epiopt.tables.timeline import Timeline, dates_down, timeline
+from epiopt.tables.timeline import Timeline, timeline
+from epiopt.tables.wide import dates_down
 
 _ROUNDING = 1e-9  # of a time, which may have been divided by its unit
 

@@ -40,7 +40,10 @@ class Search:
         return total if np.isfinite(total) else np.inf
 
     def explore(self, loss: Loss, starts: int) -> list[Minimum]:
-        """A local minimum for each start at which the model runs, the file's values first."""
+        """A local minimum for each start at which the model runs, the file's values first.
+
+        Every second start begins with steps on the rough loss, so those values are tried both ways.
+        """
         rough = Rough(loss.data, loss.data.spread() / 100)
 
         def best_of(points: list[Array]) -> list[Array]:

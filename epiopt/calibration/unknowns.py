@@ -1,12 +1,13 @@
 """The parameters to estimate, their bounds, and the coordinates in which they are searched."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from epiopt.errors import InputError
+from epiopt.model import split_names
 from epiopt.numerics import Array
 from epiopt.problem import Problem
 
@@ -78,9 +79,11 @@ def choose_unknowns(problem: Problem, estimate: str | Iterable[str]) -> Unknowns
 
 
 def _items(estimate: str | Iterable[str]) -> list[str]:
+    # Of a dictionary only the names would be read, and its bounds lost without a word.
+    if isinstance(estimate, Mapping) or not isinstance(estimate, Iterable):
+        raise InputError('estimate must list names, with any bounds as text: ["beta", "rho=0:1"].')
     texts = [estimate] if isinstance(estimate, str) else map(str, estimate)
-    items = (item.strip() for text in texts for item in re.split(r",(?![^\[]*\])", text))
-    return [item for item in items if item]
+    return [item for text in texts for item in split_names(text)]
 
 
 def _rows(problem: Problem, name: str) -> list[int]:

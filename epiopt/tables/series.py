@@ -6,7 +6,8 @@ from epiopt.errors import InputError, suggest
 from epiopt.files import StrPath
 from epiopt.tables.cells import fold, quote
 from epiopt.tables.table import listed, matches, read_table
-from epiopt.tables.timeline import Timeline, dates_down, timeline
+from epiopt.tables.timeline import Timeline, timeline
+from epiopt.tables.wide import dates_down
 
 
 def read_series(
