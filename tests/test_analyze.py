@@ -184,3 +184,8 @@ def test_overlay_goes_on_past_a_run_that_is_undefined():
     assert "undefined at t = 0.5" in found.rows[0]["reason"]
     assert found.rows[1]["final"] == approx({"x": 2})
     assert len(found.plot().axes[0].lines) == 1
+
+
+def test_a_bare_number_is_no_range():
+    with pytest.raises(epiopt.InputError, match="expected NAME=VALUE"):
+        epiopt.analyze("sir", vary=5)

@@ -1,5 +1,6 @@
 """A parameter that the analysis varies."""
 
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,9 @@ import numpy as np
 from epiopt.errors import InputError
 from epiopt.model import Model
 from epiopt.problem import Problem
-from epiopt.ranges import Range, Vary, parse_ranges
+from epiopt.ranges import MAX_COUNT, Range, Vary, parse_ranges
 
 COUNTS = {1: 101, 2: 31}  # values of each parameter, unless its range says
-MAX_POINTS = 100_000
 
 
 class Axis(NamedTuple):
@@ -43,18 +43,18 @@ class Axis(NamedTuple):
 
 def axes_of(problem: Problem, vary: Vary) -> tuple[Model, list[Axis]]:
     """The axes, and a model in which each of their parameters is a plain number."""
-    vary = vary if isinstance(vary, str) or hasattr(vary, "items") else list(vary)
-    count = 1 if isinstance(vary, str) else len(vary)  # type: ignore[arg-type]
-    if count > 2:
+    if not isinstance(vary, Mapping):
+        vary = [vary] if isinstance(vary, str) or not isinstance(vary, Iterable) else list(vary)
+    if len(vary) > 2:
         raise InputError(
             "--vary: give one parameter for a bifurcation diagram, or two for contours."
         )
-    ranges = parse_ranges(vary, COUNTS.get(count, 0))
+    ranges = parse_ranges(vary, COUNTS.get(len(vary), 0))
     for name, given in ranges.items():
         _check(problem, name, given)
-    if np.prod([len(given.values) for given in ranges.values()]) > MAX_POINTS:
+    if np.prod([len(given.values) for given in ranges.values()]) > MAX_COUNT:
         raise InputError(
-            f"--vary: the grid has more than {MAX_POINTS:,} points. Use smaller counts."
+            f"--vary: the grid has more than {MAX_COUNT:,} points. Use smaller counts."
         )
     model = problem.set({name: given.values[0] for name, given in ranges.items()}).model
     axes = [

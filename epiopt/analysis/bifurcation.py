@@ -10,7 +10,7 @@ import numpy as np
 from epiopt.analysis.axis import Axis
 from epiopt.analysis.continuation import Curve, Point
 from epiopt.analysis.disease_free import DiseaseFree, disease_free
-from epiopt.analysis.endemic import describe, steady_states, whole_balance
+from epiopt.analysis.endemic import describe, finite, steady_states, whole_balance
 from epiopt.analysis.next_generation import growth_rate, reproduction_number
 from epiopt.model import Model
 from epiopt.numerics import Array
@@ -38,9 +38,10 @@ class Bifurcation(NamedTuple):
 def bifurcation(model: Model, axis: Axis) -> tuple[Bifurcation, list[str]]:
     """The diagram, and warnings about it."""
     thresholds = _thresholds(partial(axis.at, model), [axis.value(share) for share in _SHARES])
-    direction, warnings = (
-        (thresholds[0]["direction"], []) if thresholds else _direction_of_all_members(model, axis)
-    )
+    if thresholds:
+        direction, warnings = thresholds[0]["direction"], list[str]()
+    else:
+        direction, warnings = _direction_of_all_members(model, axis)
     curves, complete = _curves(model, axis, thresholds)
     if not complete:
         warnings.append("A branch ends early: it could not be followed further.")
@@ -153,6 +154,5 @@ def _passes(curve: list[Point], share: float, state: Array, rows: Array) -> bool
 def _record(model: Model, axis: Axis, point: Point) -> Record:
     value = axis.value(point.share)
     here = axis.at(model, value)
-    r0 = reproduction_number(disease_free(here))
-    record: Record = {"value": value, "R0": r0 if np.isfinite(r0) else None}
+    record: Record = {"value": value, "R0": finite(reproduction_number(disease_free(here)))}
     return record | describe(here, point.state) | {"stable": point.stable}

@@ -23,6 +23,11 @@ class DiseaseFree(NamedTuple):
     def model(self) -> Model:
         return self.balance.model
 
+    @property
+    def reference(self) -> Array:
+        """Where R0 is worked out: at this state or, if there is none, at the start."""
+        return self.balance.start if self.fault else self.state
+
 
 def disease_free(model: Model) -> DiseaseFree:
     """The steady state that the initial population reaches once its infected are put back.

@@ -39,8 +39,12 @@ def describe(model: Model, state: Array) -> dict[str, Any]:
 
 
 def by_name(model: Model, state: Array) -> dict[str, float | None]:
-    pairs = zip(model.compartments, state.tolist(), strict=True)
-    return {name: value if np.isfinite(value) else None for name, value in pairs}
+    return dict(zip(model.compartments, map(finite, state.tolist()), strict=True))
+
+
+def finite(value: float) -> float | None:
+    """Within the analysis an undefined figure is NaN; in its result, it is None."""
+    return value if np.isfinite(value) else None
 
 
 def _same(first: Array, second: Array) -> bool:
@@ -60,7 +64,7 @@ def _starts(balance: Balance, free: DiseaseFree) -> Iterator[Array]:
     """Where the dynamics lead, every level of prevalence in every strain, and random states."""
     model, system = balance.model, balance.system
     small = len(balance.rows) <= LARGE
-    base = free.balance.start if free.fault else free.state
+    base = free.reference
     yield balance.relax(model.numbers.initial, 60 if small else 12)
     population = np.abs(base[balance.rows]).sum() or typical_state(model).sum()
     levels = np.geomspace(1e-7, 100, 19) if small else np.geomspace(1e-5, 0.1, 3)

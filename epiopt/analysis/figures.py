@@ -79,6 +79,11 @@ def bifurcation_figure(analysis: "Analysis") -> Figure:
         axes[0].set_title("no endemic states", fontsize=10)
     elif analysis.direction and analysis.thresholds:
         axes[0].set_title(f"{analysis.direction} bifurcation", fontsize=10)
+    figure.legend(handles=_diagram_key(analysis, bool(free)), ncols=5, **_LEGEND)
+    return figure
+
+
+def _diagram_key(analysis: "Analysis", free: bool) -> list[Line2D]:
     keys: dict[str, dict[str, Any] | None] = {
         "endemic": {"color": colour(0)} if analysis.branches else None,
         "disease-free": {"color": GREY} if free else None,
@@ -86,9 +91,7 @@ def bifurcation_figure(analysis: "Analysis") -> Figure:
         "fold": {"color": colour(1), "marker": "o", "ls": ""} if analysis.folds else None,
         "Hopf": {"color": colour(1), "marker": "s", "ls": ""} if analysis.hopf else None,
     }
-    handles = [Line2D([], [], label=label, **style) for label, style in keys.items() if style]
-    figure.legend(handles=handles, ncols=5, **_LEGEND)
-    return figure
+    return [Line2D([], [], label=label, **style) for label, style in keys.items() if style]
 
 
 def _disease_free_line(analysis: "Analysis") -> list[dict[str, Any]]:

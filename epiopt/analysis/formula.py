@@ -27,7 +27,7 @@ def r0_formula(free: DiseaseFree, generation: NextGeneration) -> str | None:
     rows = system.infected.tolist()
     if ca.n_nodes(system.rates) > MAX_NODES:
         return None
-    state = free.balance.start if free.fault else free.state
+    state = free.reference
     numbers = {_symbol(n): v for n, v in zip(model.parameters, model.values, strict=True)}
     parameters = list(numbers)
     levels = [

@@ -65,7 +65,7 @@ def _derivatives(
     model, balance = free.model, free.balance
     system, rows, (weights, pivots) = balance.system, balance.rows, balance.laws(free.state)
     slopes, pulled = model.cached("index functions", lambda: _functions(system))
-    state = balance.start if free.fault else free.state
+    state = free.reference
     spent = np.linalg.solve(generation.V, right)
     in_state, direct = (
         v[:, 0] for v in slopes(state, model.values, left, spent, np.array([generation.radius]))

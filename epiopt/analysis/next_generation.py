@@ -33,8 +33,11 @@ class NextGeneration(NamedTuple):
 
 
 def next_generation(free: DiseaseFree) -> NextGeneration:
-    """At the disease-free state; or, if there is none, wherever the population is without
-    infection, provided that this makes no difference."""
+    """At the disease-free state.
+
+    If there is none, then wherever the population is without infection, provided that this makes
+    no difference.
+    """
     model = free.model
     if not free.fault:
         return next_generation_at(model, free.state)

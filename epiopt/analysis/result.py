@@ -13,7 +13,7 @@ from epiopt.analysis.balance import is_stable
 from epiopt.analysis.bifurcation import Record, bifurcation
 from epiopt.analysis.cautions import cautions
 from epiopt.analysis.disease_free import DiseaseFree, disease_free, with_accumulated
-from epiopt.analysis.endemic import by_name, describe, steady_states, whole_balance
+from epiopt.analysis.endemic import by_name, describe, finite, steady_states, whole_balance
 from epiopt.analysis.indices import sensitivity_indices
 from epiopt.analysis.next_generation import (
     NO_INFECTED,
@@ -24,7 +24,7 @@ from epiopt.analysis.next_generation import (
     reproduction_number,
 )
 from epiopt.analysis.reproduction_number import effective_reproduction, reproduction_at
-from epiopt.display.result import Result
+from epiopt.display.result import Result, jsonable
 from epiopt.display.tables import Block, Table
 from epiopt.errors import EpioptError, InputError
 from epiopt.files import StrPath
@@ -84,7 +84,7 @@ class Analysis(Result):
             keys += ["direction", "thresholds", "folds", "hopf", "branches"]
         found = {key: getattr(self, key) for key in (*keys, "warnings")}
         found["next_generation"] = self.next_generation and self.next_generation._asdict()
-        return found
+        return dict(jsonable(found))
 
     def summary(self) -> list[Block]:
         return summary.blocks(self)
@@ -142,7 +142,7 @@ def _at_own_values(problem: Problem) -> Analysis:
         problem,
         free,
         R_initial=None if initial is None else float(initial[0]),
-        growth_rate=_finite(growth_rate(free)),
+        growth_rate=finite(growth_rate(free)),
         disease_free=None if free.fault else by_name(model, with_accumulated(free)),
         endemic=_endemic(free),
     )
@@ -176,7 +176,7 @@ def _varied(analysis: Analysis, model: Model, axes: list[Axis]) -> Analysis:
         free = disease_free(model.with_values(changes))
         row: Record = {axis.key: value for axis, value in zip(axes, values, strict=True)}
         figures = {"R0": reproduction_number(free), "growth_rate": growth_rate(free)}
-        rows.append(row | {name: _finite(value) for name, value in figures.items()})
+        rows.append(row | {name: finite(value) for name, value in figures.items()})
     warnings = list(analysis.warnings)
     if analysis.ok and (missing := sum(row["R0"] is None for row in rows)):
         warnings.append(
@@ -186,7 +186,3 @@ def _varied(analysis: Analysis, model: Model, axes: list[Axis]) -> Analysis:
         diagram, doubts = bifurcation(model, axes[0])
         analysis, warnings = replace(analysis, **diagram._asdict()), warnings + doubts
     return replace(analysis, axes=tuple(axes), rows=rows, warnings=tuple(warnings))
-
-
-def _finite(value: float) -> float | None:
-    return value if np.isfinite(value) else None

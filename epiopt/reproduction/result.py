@@ -6,13 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table, cell
 from epiopt.errors import EpioptError, InputError
-from epiopt.files import StrPath
+from epiopt.folders import Files
 from epiopt.reproduction.claims import Claim, as_printed, judge
 from epiopt.reproduction.papers import papers
 from epiopt.reproduction.runs import Runs
@@ -73,14 +72,12 @@ class Reproduction(Result):
             raise InputError(f"there is no figure {name!r}. There are: {', '.join(drawings)}.")
         return draw()
 
-    def save(self, folder: StrPath) -> Path:
-        """Write `claims.csv`, `result.json`, the figures, and the problem file of each fit."""
-        target = super().save(folder)
+    def _files(self) -> Files:
+        yield from super()._files()
         for runs in self._papers:
             for name, run in runs.paper.runs.items():
-                if run["command"] == "fit" and not _fault(runs, name):
-                    runs[name].problem.save(target / f"{runs.paper.name}-{name}.toml")
-        return target
+                if run["command"] == "fit" and not runs.fault(name):
+                    yield f"{runs.paper.name}-{name}.toml", runs[name].problem.to_toml()
 
     def _drawings(self) -> dict[str, Callable[[], "Figure"]]:
         from epiopt.reproduction.figures import draw
@@ -102,21 +99,10 @@ def reproduce(name: str | None = None, changes: Mapping[str, Any] | None = None)
     chosen = tuple(Runs(paper, changes or {}) for paper in papers(name))
     claims = tuple(judge(recipe, runs) for runs in chosen for recipe in runs.paper.recipes)
     faults = [(claim.paper, claim.note) for claim in claims if claim.agrees is None]
-    faults += [(runs.paper.name, _fault(runs, run)) for runs in chosen for run in runs.paper.runs]
+    faults += [(runs.paper.name, runs.fault(run)) for runs in chosen for run in runs.paper.runs]
     told = tuple(f"{paper}: {fault}" for paper, fault in dict.fromkeys(faults) if fault)
     caution = ["the notes describe the paper's own values, not those that you set."] * bool(changes)
     return Reproduction(claims, chosen, told, (*told, *caution))
-
-
-def _fault(runs: Runs, name: str) -> str:
-    """Why a run cannot be trusted; empty if it can."""
-    try:
-        runs[name]
-    except InputError:
-        raise
-    except EpioptError as error:
-        return str(error)
-    return ""
 
 
 def _paper_blocks(runs: Runs, claims: list[Claim]) -> list[Block]:

@@ -1,22 +1,18 @@
 """The computations that a claims file can ask for."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from epiopt.analysis import analyze
 from epiopt.calibration import fit
 from epiopt.catalogue import formulations
 from epiopt.errors import EpioptError, InputError
 from epiopt.files import bundled
-from epiopt.numerics import Array
 from epiopt.problem import Problem, load
 from epiopt.reproduction.papers import Paper
+from epiopt.reproduction.polynomial import polynomial
 from epiopt.simulation.result import simulate
 from epiopt.solving.solve import solve
-from epiopt.tables.table import read_table
 
 COMMANDS: dict[str, Callable[..., Any]] = {
     "analyze": analyze,
@@ -24,35 +20,6 @@ COMMANDS: dict[str, Callable[..., Any]] = {
     "simulate": simulate,
     "solve": solve,
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Polynomial:
-    """A least-squares polynomial through a column, against its row number t = 1, 2, ..."""
-
-    times: Array
-    observed: Array
-    coefficients: Array  # the constant first
-    mean: float
-    r2: float
-    rmse: float
-    curve_times: Array
-    curve: Array
-    ok: bool = True
-
-
-def polynomial(
-    data: str, column: str, degree: int, where: Mapping[str, str] | None = None
-) -> Polynomial:
-    table = read_table(data, where=where or {})
-    observed = np.array(table.numbers(table.find(column)), float)
-    times, dense = np.arange(1.0, len(observed) + 1), np.linspace(1, len(observed), 101)
-    best = np.polynomial.Polynomial.fit(times, observed, degree).convert()
-    variance = float(np.mean((best(times) - observed) ** 2))
-    r2 = 1 - variance / observed.var()
-    return Polynomial(
-        times, observed, best.coef, observed.mean(), r2, variance**0.5, dense, best(dense)
-    )
 
 
 class Runs:
@@ -65,6 +32,12 @@ class Runs:
 
     def __getitem__(self, name: str) -> Any:
         """The result of a run. One that cannot be trusted raises EpioptError, each time."""
+        if fault := self.fault(name):
+            raise EpioptError(fault)
+        return self._made[name]
+
+    def fault(self, name: str) -> str:
+        """Why a run cannot be trusted; empty if it can."""
         if name not in self._made:
             try:
                 self._made[name] = self._make(**self.paper.runs[name])
@@ -74,8 +47,8 @@ class Runs:
                 self._made[name] = error
         result = self._made[name]
         if isinstance(result, EpioptError) or not result.ok:
-            raise EpioptError(f'The run "{name}" has no trustworthy answer: {_fault(result)}')
-        return result
+            return f'The run "{name}" has no trustworthy answer: {_reason(result)}'
+        return ""
 
     def _make(self, command: str, **arguments: Any) -> Any:
         if "data" in arguments:
@@ -100,7 +73,7 @@ def _bundled_problem(name: str) -> Problem:
     return load(formulations()[name])
 
 
-def _fault(result: Any) -> str:
+def _reason(result: Any) -> str:
     if isinstance(result, EpioptError):
         return str(result)
     told = getattr(result, "message", None) or getattr(result, "reason", None)
