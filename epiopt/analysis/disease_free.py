@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 
 from epiopt.analysis.balance import Balance, is_stable, sizes_of, solve_scaled
-from epiopt.analysis.system import listed, system_of, typical_state
+from epiopt.analysis.system import system_of, typical_state
 from epiopt.model import Model
 from epiopt.numerics import Array
+from epiopt.words import listed
 
 
 class DiseaseFree(NamedTuple):

@@ -6,9 +6,10 @@ import numpy as np
 from epiopt.analysis.balance import solve_scaled
 from epiopt.analysis.disease_free import DiseaseFree
 from epiopt.analysis.next_generation import NextGeneration
-from epiopt.analysis.system import Matrices, System, listed
+from epiopt.analysis.system import Matrices, System
 from epiopt.model import Model
 from epiopt.numerics import Array, column, depends
+from epiopt.words import listed
 
 
 def sensitivity_indices(

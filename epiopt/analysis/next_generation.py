@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from epiopt.analysis.disease_free import DiseaseFree
-from epiopt.analysis.system import listed, system_of
+from epiopt.analysis.system import system_of
 from epiopt.errors import EpioptError
 from epiopt.model import Model
 from epiopt.numerics import Array
+from epiopt.words import listed
 
 NO_INFECTED = 'the problem names no infected compartments. Add a line such as infected = ["E", "I"]'
 

@@ -112,8 +112,3 @@ def reachable(links: Array) -> Array:
     for _ in range(len(links).bit_length()):
         reach = (1.0 * reach) @ reach > 0
     return reach
-
-
-def listed(names: list[str], most: int = 6) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more

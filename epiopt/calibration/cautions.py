@@ -7,9 +7,10 @@ import numpy as np
 from epiopt.calibration.observables import TOTAL
 from epiopt.calibration.result import Match
 from epiopt.calibration.search import Minimum, as_good
-from epiopt.calibration.uncertainty import Uncertainty, in_words
+from epiopt.calibration.uncertainty import Uncertainty
 from epiopt.calibration.unknowns import Unknowns
 from epiopt.tables.cells import quote
+from epiopt.words import in_words
 
 
 def doubts(converged: bool, matches: list[Match]) -> Iterator[str]:

@@ -13,7 +13,7 @@ from epiopt.calibration.observations import Data, Observed, read_data
 from epiopt.calibration.prediction import Predictor
 from epiopt.calibration.result import Fit, Match
 from epiopt.calibration.search import Search, as_good
-from epiopt.calibration.uncertainty import assess, in_words
+from epiopt.calibration.uncertainty import assess
 from epiopt.calibration.unknowns import Unknowns, choose_unknowns
 from epiopt.errors import EpioptError, InputError
 from epiopt.files import StrPath
@@ -22,6 +22,7 @@ from epiopt.problem import Problem, load
 from epiopt.simulation.result import simulate
 from epiopt.tables.cells import quote
 from epiopt.tables.dates import ORDERS
+from epiopt.words import in_words
 
 MAX_STARTS = 1000
 

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from epiopt.calibration.losses import Loss
 from epiopt.calibration.unknowns import Unknowns
 from epiopt.numerics import Array
+from epiopt.words import in_words
 
 LEVEL = 0.95
 _FLAT = 1e-6  # a singular value this far below the largest is the integrator's noise
@@ -102,9 +103,3 @@ def _say(groups: Iterable[Iterable[str]], finding: str) -> Iterator[str]:
     for group in groups:
         if text := in_words(group):
             yield finding.format(text)
-
-
-def in_words(names: Iterable[str]) -> str:
-    """Names as a sentence lists them: a, b and c."""
-    *others, last = list(names) or [""]
-    return f"{', '.join(others)} and {last}" if others else last

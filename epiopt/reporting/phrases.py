@@ -10,9 +10,7 @@ def rounded(value: float) -> str:
     for size, word in ((1e9, "billion"), (1e6, "million")):
         if size <= abs(value) < 1e12:
             return f"{value / size:.3g} {word}"
-    return (
-        f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else number(value, 3).replace("1e+03", "1,000")
-    )
+    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e6 else number(value, 3)
 
 
 def change(after: float, before: float | None) -> str | None:

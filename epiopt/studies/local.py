@@ -11,6 +11,7 @@ from epiopt.problem import Problem
 from epiopt.solving.search import Found, Settings
 from epiopt.studies.derivatives import derivatives
 from epiopt.studies.runs import optimum
+from epiopt.words import listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,7 +96,7 @@ def local_sensitivity(problem: Problem, found: Found, settings: Settings) -> Sen
     slopes = {n: None if math.isnan(x) else x for n, x in zip(names, values.tolist(), strict=True)}
     warnings = []
     for reason in dict.fromkeys(reasons.values()):
-        affected = _listed([names[k] for k in reasons if reasons[k] == reason])
+        affected = listed([names[k] for k in reasons if reasons[k] == reason], 8)
         warnings.append(f"There is no derivative for {affected}: {reason}. Scan it with --vary.")
     vanishes = abs(objective) < 1e-3 * found.verdict.size
     if vanishes:
@@ -105,7 +106,3 @@ def local_sensitivity(problem: Problem, found: Found, settings: Settings) -> Sen
         for (name, slope), value in zip(slopes.items(), problem.parameters.values(), strict=True)
     }
     return Sensitivity(problem, found.status, objective, slopes, elasticities, tuple(warnings))
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

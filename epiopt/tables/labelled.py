@@ -13,7 +13,7 @@ from epiopt.tables.cells import fold, quote, readings
 from epiopt.tables.dates import date_readings
 from epiopt.tables.layout import TOTALS
 from epiopt.tables.sources import Row
-from epiopt.tables.table import Table, listed, read_table
+from epiopt.tables.table import Table, quoted, read_table
 
 Entry = tuple[tuple[int, ...], Row, int, float | None]  # position, and its row, column and value
 
@@ -37,7 +37,7 @@ class _Group:
         position = self.get(cell)
         if position is not None:
             return position
-        hint = suggest(cell, self.labels) or f" The labels are {listed(self.labels)}."
+        hint = suggest(cell, self.labels) or f" The labels are {quoted(self.labels)}."
         if date_readings(cell) or date_readings(f"{cell}-2000"):
             hint = (
                 " A spreadsheet may have turned a label such as 5-9 into a date: format it as text."
@@ -108,7 +108,7 @@ def _label_columns(table: Table, groups: list[_Group], among: Sequence[int]) -> 
     if not choices:
         raise table.error(
             table.header.line,
-            f"a column of labels is missing: the rows must name {listed(groups[0].labels)}.",
+            f"a column of labels is missing: the rows must name {quoted(groups[0].labels)}.",
         )
     return max(choices, key=lambda ks: sum(count[k] for count, k in zip(counts, ks, strict=True)))
 
@@ -145,7 +145,7 @@ def _long_entries(table: Table, groups: list[_Group], column: str | None) -> Ite
     numeric = [k for k in rest if table.is_numeric(k)]
     chosen = chosen or [k for k in numeric if table.names[k]] or numeric or rest[:1]
     if len(chosen) != 1:
-        options = listed(table.names[k] for k in chosen)
+        options = quoted(table.names[k] for k in chosen)
         problem = f'any of {options} could hold the values. Name one with column = "..."'
         raise table.error(table.header.line, f"{problem if chosen else 'no column holds values'}.")
     for position, row, value in zip(positions, table.rows, table.numbers(chosen[0]), strict=True):

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from epiopt.errors import InputError, suggest
 from epiopt.files import StrPath
 from epiopt.tables.cells import fold, quote
-from epiopt.tables.table import listed, matches, read_table
+from epiopt.tables.table import matches, quoted, read_table
 from epiopt.tables.timeline import Timeline, timeline
 from epiopt.tables.wide import dates_down
 
@@ -74,7 +74,7 @@ def _control_columns(line: Timeline, controls: Sequence[str], known: list[str]) 
         meant = [name] if name in spelled else [known[j] for j in matches(name, known)]
         if len(meant) != 1:
             if table.is_numeric(k):
-                hint = suggest(name, controls) or f" The controls are {listed(controls) or 'none'}."
+                hint = suggest(name, controls) or f" The controls are {quoted(controls) or 'none'}."
                 raise table.error(table.header.line, f"{quote(name)} is not a control.{hint}")
         elif meant[0] in columns:
             raise table.error(table.header.line, f"two columns are named {quote(name)}.")
@@ -83,7 +83,7 @@ def _control_columns(line: Timeline, controls: Sequence[str], known: list[str]) 
     if not columns:
         raise InputError(
             f"{table.name}: no column is named after a control."
-            f" The controls are {listed(controls) or 'none'}."
+            f" The controls are {quoted(controls) or 'none'}."
         )
     return columns
 

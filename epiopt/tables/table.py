@@ -14,6 +14,7 @@ from epiopt.tables.cells import Exact, fold, is_missing, quote, readings
 from epiopt.tables.dates import ORDERS, date_readings, show_date
 from epiopt.tables.layout import find_header, is_note
 from epiopt.tables.sources import HEAD, Row, is_value, open_source
+from epiopt.words import listed
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Table:
         if len(found) > 1:
             raise self.error(self.header.line, f"two columns are named {quote(name)}. Rename one.")
         if not found:
-            hint = suggest(name, self.names) or f" The columns are {listed(self.names)}."
+            hint = suggest(name, self.names) or f" The columns are {quoted(self.names)}."
             raise self.error(self.header.line, f"there is no column {quote(name)}.{hint}")
         return found[0]
 
@@ -142,10 +143,9 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
     return exact or [k for k, other in enumerate(names) if fold(other) == fold(name)]
 
 
-def listed(names: Iterable[str], limit: int = 8) -> str:
-    shown = [name for name in dict.fromkeys(names) if name]
-    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
-    return ", ".join(map(quote, shown[:limit])) + more
+def quoted(names: Iterable[str]) -> str:
+    """The first few distinct names, for a message."""
+    return listed([quote(name) for name in dict.fromkeys(names) if name], 8)
 
 
 def read_table(
@@ -211,5 +211,5 @@ def _rows_with(table: Table, rows: Iterable[Row], column: int, value: str) -> It
         hint = f" Did you mean {quote(longer[0])}?" if longer else suggest(value, seen)
         raise InputError(
             f"{table.name}: no row has {quote(value)} in column {quote(table.names[column])}."
-            + (hint or f" It holds {listed(seen) or 'nothing'}.")
+            + (hint or f" It holds {quoted(seen) or 'nothing'}.")
         )

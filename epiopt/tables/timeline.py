@@ -10,7 +10,7 @@ from epiopt.errors import InputError
 from epiopt.tables.cells import fold, is_missing, plain, quote, readings
 from epiopt.tables.dates import calendar_unit, date_readings, elapsed, from_serial, show_date
 from epiopt.tables.sources import Row
-from epiopt.tables.table import Table, listed
+from epiopt.tables.table import Table, quoted
 
 _DATE_NAME = re.compile(r"date|datum|fecha|تاریخ")
 _TIME_NAME = re.compile(r"(t|times?|(day|week|month|year)s?|روز|هفته|ماه|سال|زمان)(\W.*)?")
@@ -125,7 +125,7 @@ def _time_column(table: Table, values: Collection[str]) -> int:
     if not choices:
         raise table.error(
             table.header.line,
-            f'none of the columns {listed(table.names)} holds dates or times. Name that one "t".',
+            f'none of the columns {quoted(table.names)} holds dates or times. Name that one "t".',
         )
     return choices[0]
 

@@ -7,7 +7,7 @@ from epiopt.errors import InputError
 from epiopt.tables.cells import fold, quote, readings
 from epiopt.tables.dates import date_readings
 from epiopt.tables.sources import Row
-from epiopt.tables.table import Table, listed
+from epiopt.tables.table import Table, quoted
 
 
 def dates_down(table: Table, names: Collection[str], advice: str = "") -> Table:
@@ -37,7 +37,7 @@ def _row_called(table: Table, name: str, labels: list[list[str]], alone: bool, a
     if len(rows) == 1:
         return rows[0]
     if not rows:
-        known = listed(label for own in labels for label in own if not readings(label))
+        known = quoted(label for own in labels for label in own if not readings(label))
         raise InputError(f"{table.name}: no row is labelled {quote(name)}. The labels are {known}.")
     columns = zip(table.names, zip(*(row.cells for row in rows), strict=True), strict=True)
     differing = [

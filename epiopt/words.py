@@ -1,0 +1,15 @@
+"""Lists of names as a sentence gives them."""
+
+from collections.abc import Iterable, Sequence
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """The first few, and how many are left: a, b and 5 more."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def in_words(names: Iterable[str]) -> str:
+    """All of them: a, b and c."""
+    *others, last = list(names) or [""]
+    return f"{', '.join(others)} and {last}" if others else last
