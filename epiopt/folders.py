@@ -53,7 +53,7 @@ def _make_way(folder: Path, kind: str, coming: dict[str, str]) -> None:
     earlier_kind, earlier = _manifest(folder)
     replaced = earlier if earlier_kind == kind else {}
     # A problem file stays, because the next command is likely to read it.
-    leaving = {name for name in earlier if replaced or not name.endswith(".toml")}
+    leaving = {name for name in earlier if not name.endswith(".toml")}
     kept = []
     for path in sorted(folder.iterdir()):
         if (path.name not in leaving and path.name not in coming) or not path.is_file():

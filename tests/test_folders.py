@@ -46,6 +46,12 @@ def test_a_problem_file_stays_for_the_next_command(tmp_path):
     assert contents(tmp_path) == {"fitted.toml": "1", "earlier-1/estimates": "1", "policy": "2"}
 
 
+def test_showing_a_saved_problem_into_its_own_folder_keeps_it(cli, tmp_path):
+    cli("show", "sir", "--out", tmp_path)
+    assert cli("show", tmp_path / "problem.toml", "--out", tmp_path).status == 0
+    assert epiopt.load(tmp_path / "problem.toml").title == epiopt.load("sir").title
+
+
 def test_an_interrupted_save_leaves_no_mixture(tmp_path):
     def cut_short():
         yield "policy", "2"
