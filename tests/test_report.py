@@ -11,9 +11,11 @@ import pytest
 import epiopt
 from epiopt.catalogue import formulations
 from epiopt.reporting import contents, findings
+from epiopt.reporting.actions import actions_of
 from epiopt.reporting.diagram import diagram
 from epiopt.reporting.layout import arrange
-from epiopt.reporting.phrases import change
+from epiopt.reporting.phrases import change, rounded
+from epiopt.reporting.wording import infected_peaks
 from epiopt.solving import crosscheck
 
 TITLE = "<script>alert(1)</script> $x_$ =1+1"
@@ -124,6 +126,22 @@ def test_a_held_control_is_told_step_by_step():
     assert (
         "at 0.75 until day 1; then at 0.25. It is set anew every 1 day" in told["recommendation"][2]
     )
+
+
+@pytest.mark.parametrize("hold", [{}, {"hold": 1}])
+def test_zero_is_not_called_unused_where_it_is_the_strongest_measure(hold):
+    problem = drain(
+        controls={"u[city]": {"max": 1, "off": 1, **hold}},
+        flows={"growth": "-> x[i] : u[i]"},
+    )
+    (action,) = actions_of(epiopt.solve(problem))
+    assert "not used" not in action and " 0 throughout" in action
+
+
+def test_a_policy_that_starts_after_the_peak_does_not_lower_it():
+    keys = epiopt.load("sir").to_dict() | {"controls": {"u": {"max": 0.5, "start": 30}}}
+    peak = 1 - (1 + np.log(2 * 0.99)) / 2  # of an SIR with R0 = 2
+    assert infected_peaks(epiopt.solve(epiopt.Problem(**keys))) == pytest.approx((peak, peak))
 
 
 def test_an_infeasible_problem_gets_no_recommendation(no_figures):
@@ -240,3 +258,8 @@ def test_strategies_may_come_from_an_iterator(monkeypatch):
     result = epiopt.report(drain(), combinations(["u"], 1))
     objectives = result.to_frame("strategies").set_index("name")["objective"]
     assert objectives["u"] == pytest.approx(32 / 3, rel=1e-6)
+
+
+def test_amounts_keep_their_comma_when_they_round_up_to_a_thousand():
+    amounts = (999.4, 999.5, -999.7, 1234.4)
+    assert [rounded(x) for x in amounts] == ["999", "1,000", "-1,000", "1,234"]

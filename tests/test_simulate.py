@@ -251,3 +251,9 @@ def test_an_undefined_flow_is_named_with_its_time(rate, time):
         simulate(Problem(horizon=5, compartments={"x": 1, "y": 0}, flows=flows))
     assert not isinstance(caught.value, InputError)
     assert float(re.search(r"t = ([^:]+):", str(caught.value))[1]) == pytest.approx(time, abs=1e-3)
+
+
+def test_the_highest_level_is_found_between_the_rows():
+    peak = 1 - (1 + math.log(2 * 0.99)) / 2
+    shown = re.search(r"(?m)^I +\S+ +(\S+)", str(simulate(sir())))[1]
+    assert float(shown) == pytest.approx(peak)

@@ -60,14 +60,14 @@ def _course(solution: Solution, k: int) -> str:
             f"varies between {rounded(values.min())} and {rounded(values.max())}, "
             f"and averages {rounded(mean)}"
         )
-    phrases = []
+    phrases, off = [], problem.model.numbers.off[k]
     for arc in arcs:
         times = np.linspace(arc["start"], arc["end"], 201)
         levels = np.r_[policy.at(times[:-1])[:, k], policy.at(times[-1:], after=False)[:, k]]
         levels[np.abs(levels) < 1e-3 * np.abs(values).max()] = 0
         top = moment(problem, times[levels.argmax()], horizon)
         end = f" until {moment(problem, arc['until'], horizon)}" if arc is not arcs[-1] else ""
-        phrases.append(_stretch(arc["kind"], levels, top) + end)
+        phrases.append(_stretch(arc["kind"], levels, top, off) + end)
     if len(arcs) == 1 and arcs[0]["kind"] in ("max", "min", "off"):
         return f"{phrases[0]} throughout"
     return "; then ".join(phrases)
@@ -89,7 +89,8 @@ def _steps(solution: Solution, k: int) -> str | None:
     """A held control's levels one by one, if there are few."""
     times, values = solution.policy.times, solution.policy.values[:, k]
     values = np.where(np.abs(values) < 1e-4 * np.abs(values).max(), 0, values)
-    levels = [f"at {rounded(value)}" if value else "not used" for value in values]
+    off = solution.problem.model.numbers.off[k]
+    levels = ["not used" if value == off == 0 else f"at {rounded(value)}" for value in values]
     changes = [row for row in range(1, len(levels)) if levels[row] != levels[row - 1]]
     if len(changes) >= 2 * MAX_STRETCHES:
         return None
@@ -98,12 +99,14 @@ def _steps(solution: Solution, k: int) -> str | None:
     return "; then ".join([*told, levels[-1]]) + " throughout" * (not changes)
 
 
-def _stretch(kind: str, levels: Array, top: str) -> str:
+def _stretch(kind: str, levels: Array, top: str, off: float) -> str:
     first, last, highest, lowest = levels[0], levels[-1], levels.max(), levels.min()
     if kind in ("min", "off", "max"):
         level = float(np.median(levels))
         name = {"min": "its minimum", "max": "its maximum", "off": "its usual level"}[kind]
-        return f"at {name} of {rounded(level)}" if level or kind == "max" else "not used"
+        # Where `off` is not zero, as for a share of transmission left, zero is a measure too.
+        unused = level == off == 0 and kind != "max"
+        return "not used" if unused else f"at {name} of {rounded(level)}"
     slight = 0.05 * np.abs(levels).max()
     if highest - lowest <= slight:
         return f"at about {rounded(levels.mean())}"

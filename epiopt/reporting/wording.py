@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from epiopt.display.tables import number
+from epiopt.policy import Policy
 from epiopt.problem import Problem
 from epiopt.reporting.actions import actions_of
 from epiopt.reporting.findings import Findings
 from epiopt.reporting.phrases import change, duration, rounded
-from epiopt.solving.solution import Solution
+from epiopt.simulation.peaks import most_infected
+from epiopt.simulation.trajectory import run
+from epiopt.solving.solution import Solution, off_is_ruled_out
 
 _VERDICTS = {
     "verified": "Recommendation",
@@ -38,11 +41,14 @@ def burden_name(problem: Problem) -> str:
 
 def infected_peaks(solution: Solution) -> tuple[float, float | None] | None:
     """The most that are infected at once, with the policy and without control."""
-    infected, tables = [1 + k for k in solution.problem.model.infected], solution.tables()
-    if not infected:
+    model, policy = solution.problem.model, solution.policy
+    if not model.infected:
         return None
-    own, off = (tables[name].rows[:, infected].sum(axis=1) for name in ("trajectory", "no-control"))
-    return float(own.max()), float(off.max()) if len(off) else None
+    own = most_infected(model, run(model, policy))
+    if solution.objective_off is None:
+        return own, None
+    off = Policy.constant(model, model.numbers.off, solution.horizon)
+    return own, most_infected(model, run(model, off))
 
 
 def advice(findings: Findings) -> Advice:
@@ -88,7 +94,8 @@ def _effects(findings: Findings, solution: Solution) -> list[str]:
         told.append(_moves("The peak of infection is", *peaks))
     goal = "low" if problem.model.sign > 0 else "high"
     what = f"The objective, which the policy keeps as {goal} as it can, is"
-    if findings.comparison and findings.comparison.strategies[0].status == "infeasible":
+    idle = findings.comparison and findings.comparison.strategies[0]
+    if off_is_ruled_out(solution) or (idle and idle.status == "infeasible"):
         told += [_moves(what, solution.objective, None), "Without control, a limit is broken"]
     else:
         told.append(_moves(what, solution.objective, solution.objective_off))

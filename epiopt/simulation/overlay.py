@@ -12,6 +12,7 @@ from epiopt.errors import InputError
 from epiopt.problem import Problem
 from epiopt.ranges import Vary, parse_ranges
 from epiopt.simulation.dynamics import Undefined
+from epiopt.simulation.peaks import most_infected
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,8 +108,8 @@ def _figures(simulation: "Simulation") -> dict[str, Any]:
     found: dict[str, Any] = {"objective": simulation.objective} if model.objective else {}
     found |= simulation.outcomes
     if model.infected:
-        infected = trajectory.states[:, list(model.infected)].sum(axis=1)
-        found |= {"highest infected": infected.max(), "final infected": infected[-1]}
+        found["highest infected"] = most_infected(model, trajectory)
+        found["final infected"] = trajectory.states[-1, list(model.infected)].sum()
     else:
         found |= {f"final {name}": value for name, value in list(simulation.final.items())[:6]}
     if model.constraints:

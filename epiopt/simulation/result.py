@@ -14,6 +14,7 @@ from epiopt.problem import Problem, load
 from epiopt.ranges import Vary
 from epiopt.simulation.cautions import emptied_sources, still_growing
 from epiopt.simulation.overlay import Overlay, overlay
+from epiopt.simulation.peaks import highest
 from epiopt.simulation.plans import as_policy
 from epiopt.simulation.trajectory import Trajectory, run
 
@@ -73,8 +74,9 @@ class Simulation(Result):
         }
 
     def summary(self) -> list[Block]:
-        states = self.trajectory.states
-        columns = (self.problem.model.compartments, states[0], states.max(axis=0), states[-1])
+        model, states = self.problem.model, self.trajectory.states
+        peaks = highest(model, self.trajectory, lambda rows: rows)
+        columns = (model.compartments, states[0], peaks, states[-1])
         figures = {"objective": self.objective} if self.objective is not None else {}
         limits = [
             (name, c["value"], c["limit"], c["violation"], c["time"], c["holds"])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiopt.display.result import Result
+from epiopt.display.result import Result, jsonable
 from epiopt.display.tables import Block, Table, number
 from epiopt.numerics import Array
 from epiopt.policy import Policy
@@ -85,7 +85,7 @@ class Solution(Result):
 
     def to_dict(self) -> dict[str, Any]:
         names = [f.name for f in fields(self) if f.name != "problem" and not f.name.startswith("_")]
-        return {**{name: getattr(self, name) for name in names}, "hold_cost": self.hold_cost}
+        return dict(jsonable({name: getattr(self, name) for name in (*names, "hold_cost")}))
 
     def _record(self) -> dict[str, Any]:
         from epiopt.solving.storage import versions
@@ -107,6 +107,8 @@ class Solution(Result):
         told = self.sentences()
         if self.problem.model.free_horizon:
             told.append(f"The final time is {number(self.horizon)}.")
+        if off_is_ruled_out(self):
+            told.append("Doing nothing has a better objective, but breaks a constraint.")
         if self.hold_cost is not None and (best := self.objective_continuous) is not None:
             share = f" ({self.hold_cost / abs(best):.3%})" if best else ""
             told.append(
@@ -170,3 +172,11 @@ class Solution(Result):
 
         times, states, controls, costates = self._parts
         return solution_figures(self, times, states, controls, costates, self._rows_off)
+
+
+def off_is_ruled_out(solution: Solution) -> bool:
+    """Whether no control scores better than a verified optimum, as only a constraint allows."""
+    off, sign = solution.objective_off, solution.problem.model.sign
+    if off is None or not (solution.ok and solution.constraints):
+        return False
+    return sign * (solution.objective - off) > 10 * solution.tol * abs(solution.objective)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiopt.display.result import Result
+from epiopt.display.result import Result, jsonable
 from epiopt.display.tables import Block, Table
 from epiopt.errors import InputError
 from epiopt.files import StrPath
@@ -62,7 +62,7 @@ class Comparison(Result):
             for s in self.strategies
         ]
         remarks = {"notes": list(self.notes), "warnings": list(self.warnings)}
-        return {**self.ranking.to_dict(), "strategies": rows, **remarks}
+        return {**self.ranking.to_dict(), "strategies": jsonable(rows), **remarks}
 
     def summary(self) -> list[Block]:
         keys = [key for key in COLUMNS if key not in ("controls", "message")]

@@ -31,7 +31,9 @@ def ranked(
         name, averted, acer = strategy.name, None, None
         if name in ran and baseline.name in ran:
             averted = (baseline.burden or 0.0) - (strategy.burden or 0.0)
-            if burdens[name] < burdens[baseline.name]:
+            if burdens[name] == burdens[baseline.name]:
+                averted = 0.0
+            elif burdens[name] < burdens[baseline.name]:
                 acer = ((strategy.cost or 0.0) - (baseline.cost or 0.0)) / averted
         icer, dominated = standing.get(name, (None, None))
         rated.append(replace(strategy, averted=averted, acer=acer, icer=icer, dominated=dominated))

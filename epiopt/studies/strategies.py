@@ -16,8 +16,9 @@ from epiopt.numerics import Array
 from epiopt.policy import Policy, departures
 from epiopt.problem import Problem
 from epiopt.simulation.dynamics import Undefined
+from epiopt.simulation.peaks import most_infected
 from epiopt.simulation.plans import as_policy
-from epiopt.simulation.trajectory import Trajectory, run
+from epiopt.simulation.trajectory import run
 from epiopt.solving.search import Settings
 from epiopt.solving.verification import missed
 from epiopt.studies.runs import Score, optimum, outcomes_of
@@ -138,7 +139,7 @@ def evaluate(shared: tuple[Problem, Settings], entry: Entry) -> Iterator[Strateg
             message = " ".join(faults)
             # Only a policy that the optimiser could have chosen says anything about the optimum.
             score = Score(not faults, model.sign * (trajectory.objective or 0.0))
-        peak = _most_infected(model, trajectory)
+        peak = most_infected(model, trajectory) if model.infected else None
     except Undefined as error:
         yield Strategy(entry.name, entry.controls, "failed", message=str(error))
         return
@@ -161,15 +162,3 @@ def evaluate(shared: tuple[Problem, Settings], entry: Entry) -> Iterator[Strateg
         feasible=not broken,
         score=score,
     )
-
-
-def _most_infected(model: Model, trajectory: Trajectory) -> float | None:
-    """The highest total of the infected compartments, looked for closely between the rows."""
-    if not model.infected:
-        return None
-    infected, times = list(model.infected), trajectory.times
-    rows, middles = (x[:, infected].sum(axis=1) for x in (trajectory.states, trajectory.middles))
-    highest = int(np.max([rows[:-1], middles, rows[1:]], axis=0).argmax())
-    around = np.linspace(times[max(highest - 1, 0)], times[min(highest + 3, len(times) - 1)], 129)
-    closer = run(model, trajectory.policy.with_rows(around))
-    return float(np.vstack([closer.states, closer.middles])[:, infected].sum(axis=1).max())
