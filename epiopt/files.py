@@ -58,6 +58,8 @@ def decode(content: bytes, name: StrPath, legacy: str = "cp1252") -> str:
 
 def check_folder(path: StrPath) -> None:
     """Refuse a path that could not become an output folder, without creating anything."""
+    if not path:  # as from a shell variable that was never set
+        raise InputError('the output folder has no name. For the current one, write ".".')
     folder = Path(path).absolute()
     nearest = next(parent for parent in (folder, *folder.parents) if os.path.exists(parent))
     if not nearest.is_dir():

@@ -77,7 +77,7 @@ def test_leaky_vaccine_bifurcates_backward_and_saves_its_diagram(cli, tmp_path):
     (branch,) = run.json["branches"]
     assert all(point["stable"] == (point["infected"] > fold["infected"]) for point in branch)
     saved = {path.name for path in tmp_path.iterdir()}
-    assert {"bifurcation.png", "branches.csv", "indices.png", "reproduction.png"} <= saved
+    assert {"bifurcation.png", "branches.csv", "indices.png", "reproduction-number.png"} <= saved
 
 
 def test_mass_gathering_bifurcates_forward():

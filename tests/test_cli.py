@@ -45,7 +45,13 @@ def test_json_is_one_object_and_nothing_else(cli, command, tmp_path, monkeypatch
 
 @pytest.mark.parametrize(
     "arguments",
-    [["solve", "nowhere.toml"], ["solve", "sir", "--tol", "tight"], ["solve"], ["slove", "sir"]],
+    [
+        ["solve", "nowhere.toml"],
+        ["solve", "sir", "--tol", "tight"],
+        ["solve"],
+        ["slove", "sir"],
+        ["check", "sir", "--out", ""],
+    ],
 )
 def test_bad_input_is_status_2_and_still_one_json_object(cli, arguments):
     outcome = cli(*arguments, "--json")

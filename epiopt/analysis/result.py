@@ -109,7 +109,7 @@ class Analysis(Result):
             return found
         if (values := effective_reproduction(model, trajectory)) is not None:
             curves = [Curves("", trajectory.times, values)]
-            found["reproduction"] = figures.reproduction_figure(self.problem, curves)
+            found["reproduction-number"] = figures.reproduction_figure(self.problem, curves)
         return found
 
 

@@ -52,7 +52,7 @@ def tables(analysis: "Analysis") -> dict[str, Table]:
     found["equilibria"] = _equilibria(analysis)
     if analysis.next_generation:
         found["indices"] = Table(["parameter", "index"], list(analysis.indices.items()))
-        found["next_generation"] = _matrix(analysis)
+        found["next-generation"] = _matrix(analysis)
     return found
 
 

@@ -62,8 +62,16 @@ class Result:
         return _pick(self.tables(), name, "table").frame()
 
     def plot(self, name: str | None = None) -> "Figure":
-        """The main figure, or the one that `save` writes under this name."""
-        return _pick(self.figures(), name, "figure")
+        """The main figure, or the one that `save` writes under this name.
+
+        A result with nothing to draw, such as a derivation, gives its summary as a page.
+        """
+        figures = self.figures()
+        if not figures and name is None:
+            from epiopt.display.style import text_page
+
+            return text_page(repr(self))
+        return _pick(figures, name, "figure")
 
     def save(self, folder: StrPath) -> Path:
         """Write the tables as CSV, `result.json`, and the figures as PNG and PDF."""

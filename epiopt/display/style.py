@@ -82,6 +82,17 @@ def panels(
     return figure, axes
 
 
+def text_page(text: str, width: int = 110, most: int = 120) -> Figure:
+    """A figure of terminal text, of at most so many lines."""
+    lines = [x for line in text.splitlines() for x in textwrap.wrap(line, width) or [""]]
+    lines[most:] = ["..."] * (len(lines) > most)
+    figure = _Figure(figsize=(0.075 * width + 0.4, 0.16 * len(lines) + 0.3))
+    figure.text(
+        0.02, 0.5, "\n".join(lines), va="center", family="monospace", size=9, parse_math=False
+    )
+    return figure
+
+
 def render(figure: Figure, kind: str = "png", dpi: int = 150) -> bytes:
     out = io.BytesIO()
     with warnings.catch_warnings():

@@ -20,6 +20,8 @@ def number(value: float, digits: int = 7) -> str:
     if 1e4 <= abs(value) < 1e12:
         text = f"{value:,.{max(digits - 1 - int(math.log10(abs(value))), 0)}f}"
         return text.rstrip("0").rstrip(".") if "." in text else text
+    if 10**digits - 0.5 <= abs(value) < 1e4:
+        return f"{value:.0f}"  # not 9e+03
     return f"{value + 0.0:.{digits}g}"
 
 
