@@ -137,6 +137,11 @@ class Curves:
             interval, sample, control = np.nonzero(crosses)
             before, after = gap[interval, sample, control], gap[interval, sample + 1, control]
             share = _SAMPLES[sample] + _SAMPLES[1] * before / (before - after)
+            own, level = self.control_pieces[interval, :, control], bound[interval, control]
+            for _ in range(2):  # Newton steps, so that the row lands on the bound itself
+                miss = (scheme.basis(share) * own).sum(axis=1) - level
+                step = np.nan_to_num(miss / (scheme.basis_slope(share) * own).sum(axis=1))
+                share = (share - step).clip(_SAMPLES[sample], _SAMPLES[sample + 1])
             times.append(self.mesh.edges[interval] + share * self.mesh.lengths[interval])
             controls.append(control)
         return np.concatenate(times), np.concatenate(controls)

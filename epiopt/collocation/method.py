@@ -82,9 +82,14 @@ def improving(task: Task, point: Iterate) -> Iterator[Solved]:
             yield stepped
             return
         start = _resolve(task, stepped.point.on(arcs.with_arcs(stepped.curves)))
-        if not start.failure:
+        # Sharp switches gain little; a program that gains much has found a flaw in its mesh.
+        gain = stepped.point.objective - start.objective
+        failed = start.failure or gain > 0.03 * max(
+            abs(start.objective), 1e-2 * task.scales.objective
+        )
+        if not failed:
             yield from islice(_tightening(replace(task, pinned=task.pinned & False), start), 3)
-        if attempt or start.failure:
+        if attempt or failed:
             yield _converge(task, stepped.point)
         point = _halved(task, stepped.point)
 

@@ -25,7 +25,7 @@ def scales_of(model: Model, guess: Guess) -> Scales:
     program, best = program_of(model), guess.best.trajectory
     runs = [standard_states(model, trial.trajectory) for trial in guess.trials[:8]]
     states, _, peaks = runs[0]
-    anywhere = _sizes(np.vstack([run[0] for run in runs]), np.abs(states).max() or 1.0)
+    anywhere = _sizes(np.vstack([run[0] for run in runs]), 1e-12 * np.abs(states).max() or 1.0)
     sizes = np.sqrt(np.maximum(_sizes(states, anywhere), 1e-6 * anywhere) * anywhere)
     peak_sizes = _sizes(peaks[None], _sizes(np.array([run[2] for run in runs])))
     limits = np.array([c.scale for c in best.constraints.values()])

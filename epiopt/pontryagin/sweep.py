@@ -44,7 +44,7 @@ def sweep(
     model: Model, tol: float, clock: Clock, guess: Guess, start: Policy | None = None
 ) -> Candidate:
     """The policy that obeys the max/min law, from the guess or from `start` if that is better."""
-    trials = [guess.best, *(guess.others(model) if guess.rugged and not start else [])]
+    trials = [guess.best, *(guess.rivals(model) if guess.rugged and not start else [])]
     searches = [_Search(model, tol, clock, guess, start) for _ in trials]
     with np.errstate(all="ignore"):
         # Where the objective has several valleys, the first grid is enough to tell the lowest.

@@ -11,7 +11,7 @@ from epiopt.policy import Policy
 from epiopt.program import Clock
 from epiopt.simulation.trajectory import Trajectory, run, sketch
 
-_SHARES = (1.0, 0.0, 0.4, 0.15, 0.7)
+_SHARES = (0.0, 1.0, 0.4, 0.15, 0.7)
 _LADDER = np.r_[0, 10.0 ** np.arange(-8, 11)]
 
 
@@ -43,6 +43,12 @@ class Guess(NamedTuple):
         """How much of the objective the controls command: an offset has no part in it."""
         objectives = [trial.trajectory.objective or 0.0 for trial in self.trials]
         return min(self.size, max(objectives) - min(objectives)) or self.size
+
+    def rivals(self, model: Model) -> list[Trial]:
+        """Those of the other starts that are cheap enough to lie in a better valley."""
+        bar = merit(model, self.best.trajectory)[1] + 5 * self.size
+        cheap = [trial for trial in self.trials if merit(model, trial.trajectory)[1] < bar]
+        return self._replace(trials=cheap).others(model)
 
     def others(self, model: Model) -> list[Trial]:
         """Up to two further starts, each as far as can be from those before it."""

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from epiopt.model import Model
-from epiopt.numerics import Array, Pointwise, column, union
+from epiopt.numerics import Array, Pointwise, column, depends, union
 from epiopt.policy import Policy, distinct, subdivide
 from epiopt.program import program_of
 from epiopt.simulation.dynamics import Dynamics, Undefined, dynamics_of, just_after
@@ -26,7 +26,7 @@ class Compliance(NamedTuple):
     value: float
     limit: float
     excess: float  # beyond the limit; negative when there is room
-    scale: float  # the limit's size, or for a limit of zero that of the terms compared
+    scale: float  # what a violation is relative to: as a rule, the limit's size
     time: float | None
 
     @property
@@ -202,9 +202,7 @@ def _compliance(
     lows, low_times, _ = _highest(-curves, policy.times)
     extremes = iter(zip(highs, high_times, -lows, low_times, strict=True))
     totals = iter(once)
-    scales = np.abs(limits)
-    if not scales.all():
-        scales = np.where(scales > 0, scales, _term_sizes(model, policy, states))
+    scales = _constraint_scales(model, policy, states, limits)
     found = {}
     for constraint, limit, scale in zip(model.constraints, limits, scales, strict=True):
         high, high_time, low, low_time = (
@@ -227,22 +225,31 @@ def _compliance(
     return found
 
 
-def _term_sizes(model: Model, policy: Policy, states: Array) -> Array:
-    """For each constraint, how large the terms that it compares become along the run."""
+def _constraint_scales(model: Model, policy: Policy, states: Array, limits: Array) -> Array:
+    """What each constraint's violation is relative to: as a rule, its limit.
 
-    def build() -> Pointwise:
-        variables, span, sizes = ca.vertcat(model.x, model.u), ca.SX.sym("span"), []
+    A limit of zero has no size, so that of the terms compared stands in. And where compartments
+    never get far from a large limit, as in S >= N - 2000, it is how far they do get.
+    """
+
+    def build() -> tuple[Pointwise, Array]:
+        variables, span = ca.vertcat(model.x, model.u), ca.SX.sym("span")
+        values, sizes = [], []
         for constraint in model.constraints:
             value = constraint.quantity.value
             for kind, symbol, body in constraint.quantity.aggregates:
                 value = ca.substitute(value, symbol, body * span if kind == "integral" else body)
             terms = ca.sum1(ca.fabs(ca.gradient(value, variables) * variables))
+            values.append(value)
             sizes.append(ca.fmax(ca.fabs(value), terms))
-        return Pointwise([span, *model.inputs], [column(sizes)])
+        levels = [not depends(value, ca.vertcat(span, model.u)).any() for value in values]
+        return Pointwise([span, *model.inputs], [column(values), column(sizes)]), np.array(levels)
 
-    span = np.full(len(states), policy.horizon)
-    sizes = model.cached("term sizes", build)(
-        span, policy.times, states, policy.values, model.values
-    )[0]
+    function, levels = model.cached("constraint scales", build)
+    span, limit = np.full(len(states), policy.horizon), np.abs(limits)
+    values, sizes = function(span, policy.times, states, policy.values, model.values)
     largest = np.nan_to_num(sizes, posinf=0).max(axis=0)
-    return np.where(largest > 0, largest, 1.0)
+    distance = np.nan_to_num(np.abs(values - limits), posinf=0)
+    near = levels & (distance[0] > 1e-9 * limit) & (distance.max(axis=0) < 0.1 * limit)
+    limit = np.where(near, np.maximum(10 * distance.max(axis=0), 1e-5 * limit), limit)
+    return np.where(limit > 0, limit, np.where(largest > 0, largest, 1.0))

@@ -134,6 +134,9 @@ def _afresh(model: Model, settings: Settings, clock: Clock, start: Policy | None
                 tactic(ledger, task)
         if ledger.winner and ledger.winner.method == "collocation":
             tactics.other_valleys(ledger, task)
+            # IPOPT strides from valley to valley; the sweep stays in the one where it starts.
+            if free_choice and guess.rugged and guess.rivals(model) and not clock.expired:
+                _sweep(ledger, settings, None)
     return ledger
 
 

@@ -46,7 +46,7 @@ def other_valleys(ledger: Ledger, task: Task) -> None:
     guess, model = ledger.guess, ledger.model
     delicate = model.constraints or task.program.linear.any() or model.free_horizon
     if guess.rugged or (delicate and task.program.x.numel() <= SMALL):
-        for trial in guess.others(model):
+        for trial in guess.rivals(model):
             _from_trial(ledger, task, trial)
     if ledger.winner and (wavy := _unsettled(ledger, ledger.winner.verdict.candidate.policy)):
         _from_trial(ledger, task, wavy)
@@ -152,7 +152,9 @@ def _feasible(ledger: Ledger, task: Task) -> Trial | None:
             if run.violation <= CONSTRAINT_TOL:
                 return found
             at_start = any(c.time == 0 and not c.holds for c in run.constraints.values())
-            if at_start or np.isclose(solved.point.objective, run.violation, rtol=0.1, atol=0):
+            scales = ledger.guess.best.trajectory.constraints
+            miss = max(c.excess / scales[name].scale for name, c in run.constraints.items())
+            if at_start or np.isclose(solved.point.objective, miss, rtol=0.1, atol=0):
                 closest.append(run)
                 break
     if closest and not ledger.clock.expired:

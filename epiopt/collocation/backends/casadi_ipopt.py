@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 
 from epiopt.collocation.backends.nlp import Nlp
-from epiopt.collocation.backends.settings import ipopt_options
+from epiopt.collocation.backends.settings import ipopt_options, row_upper
 from epiopt.collocation.task import Iterate, Task
 from epiopt.collocation.transcription import Transcription
 from epiopt.program import Clock
@@ -65,7 +65,7 @@ def run(problem: Nlp, task: Task, start: Iterate) -> Iterate:
         lbx=problem.lower,
         ubx=problem.upper,
         lbg=problem.row_lower,
-        ubg=0,
+        ubg=row_upper(task, problem.row_lower),
         lam_g0=problem.multipliers,
         lam_x0=0 if start.failure else problem.bound_multipliers(),
     )

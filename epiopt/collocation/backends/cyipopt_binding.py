@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epiopt.collocation.backends.nlp import Nlp
-from epiopt.collocation.backends.settings import ipopt_options
+from epiopt.collocation.backends.settings import ipopt_options, row_upper
 from epiopt.collocation.task import Iterate, Task
 from epiopt.collocation.transcription import Transcription
 from epiopt.numerics import Array, call
@@ -101,7 +101,7 @@ def run(problem: Nlp, task: Task, start: Iterate) -> Iterate:
         lb=problem.lower,
         ub=problem.upper,
         cl=problem.row_lower,
-        cu=np.zeros(len(problem.row_lower)),
+        cu=row_upper(task, problem.row_lower),
     )
     for name, value in ipopt_options(task, start).items():
         solver.add_option(name, value)

@@ -2,7 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from epiopt.collocation.task import Iterate, Task
+from epiopt.numerics import Array
+
+
+def row_upper(task: Task, row_lower: Array) -> Array:
+    """A hair above zero for inequalities: `u * S <= 0` would leave the barrier no interior."""
+    return np.where(row_lower < 0, min(1e-2 * task.tol, 1e-8), 0)
 
 
 def ipopt_options(task: Task, start: Iterate) -> dict[str, Any]:
