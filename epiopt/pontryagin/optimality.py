@@ -37,7 +37,7 @@ class _Terms:
         t, x, u, z, p = self.program.inputs
         masses = ca.SX.sym("masses", len(self.program.path))
         held = ca.dot(masses, self.program.path.values)
-        return Pointwise([t, x, u, z, masses, p], [ca.gradient(held, v) for v in (u, z, t)])
+        return Pointwise([t, x, u, z, masses, p], [ca.gradient(held, v) for v in (u, z, t, x)])
 
     @cached_property
     def end(self) -> Pointwise:
@@ -53,7 +53,7 @@ def _terms(model: Model) -> _Terms:
 
 
 def _path_terms(model: Model, run: Extremal) -> list[Array]:
-    """The slopes in u, z and t of the path rows' part of the Lagrangian, at each point."""
+    """The slopes in u, z, t and x of the path rows' part of the Lagrangian, at each point."""
     peaks = np.tile(run.z, (len(run.t), 1))
     found = _terms(model).path(run.t, run.x, run.u, peaks, run.masses, model.values)
     return [np.where(run.masses.any(axis=1, keepdims=True), values, 0) for values in found]
@@ -136,6 +136,19 @@ def multiplier_gap(model: Model, run: Extremal, multipliers: Multipliers) -> flo
         above_start = np.minimum(-rows[0, -len(program.peaks) :], np.abs(run.z))
         gap += float(np.where(unmet > 0, unmet * above_start, -unmet * np.abs(run.z)).sum())
     return gap
+
+
+def initial_peak_push(model: Model, run: Extremal, multipliers: Multipliers) -> Array:
+    """What a peak at t = 0 adds to the costates there: it takes the price that no node does."""
+    program, terms = program_of(model), _terms(model)
+    if not program.peaks:
+        return np.zeros(run.x.shape[1])
+    wanted = terms.end(run.t[-1:], run.x[-1], run.u[-1], run.z, multipliers.end, model.values)[1]
+    masses = np.zeros(len(program.path))
+    masses[-len(program.peaks) :] = wanted[0] + _path_terms(model, run)[1].sum(axis=0)
+    first = (run.t[:1], run.x[0], run.u[0], run.z)
+    masses *= np.abs(terms.rows(*first, model.values)[0][0]) <= 1e-6 * np.abs(run.z).max()
+    return terms.path(*first, masses, model.values)[3][0]
 
 
 def final_time_slope(model: Model, run: Extremal, multipliers: Multipliers) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from epiopt.model import Model
 from epiopt.numerics import Array, Pointwise, column, depends, union
-from epiopt.policy import Policy, distinct, subdivide
+from epiopt.policy import SAME_TIME, Policy, distinct, subdivide
 from epiopt.program import program_of
 from epiopt.simulation.dynamics import Dynamics, Undefined, dynamics_of, just_after
 from epiopt.simulation.forcing import telling_times
@@ -138,6 +138,8 @@ def _highest(curves: Array, times: Array) -> tuple[Array, Array, Array]:
         share = np.where(bend < 0, -slope / (2 * bend), last > first).clip(0, 1)
         tops = np.maximum(first + share * (slope + share * bend), np.maximum(first, last))
     tops = np.where(np.isfinite(tops), tops, np.maximum(np.maximum(first, middle), last))
+    # Halfway through a jump, the control would have its new value and a series still its old one.
+    tops[np.diff(times) <= SAME_TIME * times[-1]] = -np.inf
     segment, curve = tops.argmax(axis=0), np.arange(curves.shape[1])
     return (
         tops[segment, curve],

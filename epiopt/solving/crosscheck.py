@@ -23,6 +23,7 @@ from epiopt.solving.narrative import find_arcs
 from epiopt.solving.search import Found, Settings, optimise
 from epiopt.solving.solve import solvable
 from epiopt.solving.verification import verify
+from epiopt.words import in_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,8 +190,7 @@ def _share(value: float) -> str:
 
 
 def _listed(names: list[str]) -> str:
-    names = [{"sweep": "the sweep", "policy": "the given policy"}.get(n, n) for n in names]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return in_words({"sweep": "the sweep", "policy": "the given policy"}.get(n, n) for n in names)
 
 
 def crosscheck(

@@ -10,6 +10,7 @@ from epiopt.files import StrPath
 from epiopt.model import Model
 from epiopt.numerics import Array
 from epiopt.policy import Policy, interpolate
+from epiopt.pontryagin.optimality import initial_peak_push
 from epiopt.problem import Problem, load
 from epiopt.program import Clock, program_of
 from epiopt.simulation.cautions import emptied_sources, still_growing
@@ -133,6 +134,10 @@ def costates(model: Model, verdict: Verdict) -> Array:
         ]
     else:
         values[:] = np.nan
+    if verdict.extremal and candidate.multipliers:
+        values[0, kept] += initial_peak_push(model, verdict.extremal, candidate.multipliers)[
+            : len(kept)
+        ]
     return model.sign * values + 0.0
 
 

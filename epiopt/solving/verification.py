@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epiopt.display.tables import number
 from epiopt.model import Model
 from epiopt.policy import break_times, departures, near_ends
 from epiopt.pontryagin.adjoint import Extremal, extremal
@@ -81,7 +82,8 @@ def verify(model: Model, candidate: Candidate, tol: float, guess: Guess) -> Verd
 def missed(name: str, trajectory: Trajectory) -> str:
     value, limit, excess, _, time = trajectory.constraints[name]
     when = "" if time is None else f" at t = {time:.6g}"
-    return f'constraint "{name}" is missed by {excess:.4g} ({value:.6g} against {limit:.6g}{when})'
+    figures = f"{number(value)} against {number(limit)}{when}"
+    return f'constraint "{name}" is missed by {number(excess, 4)} ({figures})'
 
 
 def _optimality(
