@@ -62,7 +62,7 @@ def test_only_leaves_the_other_controls_off(only, objective):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"horizon": 30}, {"horizon": 120}, {"delta": 0.1}, {"A1": 20}, {"A2": 1e3, "A3": 0.01}],
+    [{"horizon": 30}, {"horizon": 120}, {"delta": 0.1}, {"A1": 100}, {"A2": 1e3, "A3": 0.01}],
     ids=str,
 )
 def test_iran_provinces_verifies_with_other_figures_and_the_sweep_agrees(changes):

@@ -25,8 +25,10 @@ def _forms(curves: Curves) -> tuple[Array, Array]:
     size = np.minimum(span, np.abs(values).max(axis=0))
     forms = np.where(curves.upper - values <= 1e-4 * size, Form.UPPER, Form.SMOOTH)
     forms = np.where(values - curves.lower <= 1e-4 * size, Form.LOWER, forms)
-    with np.errstate(all="ignore"):
-        shares = (values - curves.lower) / (curves.upper - curves.lower)
+    # A limit that binds with every control on a bound gets its price only if they stay variables.
+    limited = (curves.active & curves.task.program.mixed).any(axis=1)
+    forms[limited & (forms >= Form.LOWER).all(axis=1)] = Form.SMOOTH
+    shares = (values - curves.lower) / (curves.upper - curves.lower)
     return np.where(curves.mesh.forms == Form.CONSTANT, forms, curves.mesh.forms), shares
 
 

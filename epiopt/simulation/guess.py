@@ -12,7 +12,7 @@ from epiopt.program import Clock
 from epiopt.simulation.trajectory import Trajectory, run, sketch
 
 _SHARES = (0.0, 1.0, 0.4, 0.15, 0.7)
-_LADDER = np.r_[0, 10.0 ** np.arange(-8, 11)]
+_LADDER = np.r_[0, 10.0 ** np.arange(-8, 17)]
 
 
 class Trial(NamedTuple):
@@ -81,77 +81,96 @@ def trial_of(model: Model, policy: Policy) -> Trial | None:
     return Trial(levels, trajectory) if trajectory else None
 
 
+class _Trials:
+    """The constant policies tried so far."""
+
+    def __init__(self, model: Model, clock: Clock) -> None:
+        self.model, self.clock = model, clock
+        self._tried: dict[tuple[float, ...], Trial | None] = {}
+
+    def attempt(self, levels: Array, horizon: float) -> Trial | None:
+        model = self.model
+        levels = levels.clip(model.numbers.lower, model.numbers.upper)
+        key = (horizon, *levels.tolist())
+        if key not in self._tried and not (self.clock.expired and self.ranked()):
+            trajectory = sketch(model, Policy.constant(model, levels, horizon))
+            self._tried[key] = Trial(levels, trajectory) if trajectory else None
+        return self._tried.get(key)
+
+    def ranked(self) -> list[Trial]:
+        defined = filter(None, self._tried.values())
+        return sorted(defined, key=lambda trial: merit(self.model, trial.trajectory))
+
+
 def best_constant_policy(model: Model, clock: Clock) -> Guess:
     """Try all controls together at a few levels, then each declared control on its own."""
-    numbers = model.numbers
-    lower, upper, off = numbers.lower, numbers.upper, numbers.off
-    trials: dict[tuple[float, ...], Trial | None] = {}
-
-    def attempt(levels: Array, horizon: float) -> Trial | None:
-        levels = levels.clip(lower, upper)
-        key = (horizon, *levels.tolist())
-        if key not in trials and not (clock.expired and any(trials.values())):
-            trajectory = sketch(model, Policy.constant(model, levels, horizon))
-            trials[key] = Trial(levels, trajectory) if trajectory else None
-        return trials.get(key)
-
-    def ranked() -> list[Trial]:
-        return sorted(filter(None, trials.values()), key=lambda t: merit(model, t.trajectory))
-
-    shortest, longest = numbers.horizon
-    horizons = union(
-        np.geomspace(max(shortest, 1e-2 * longest), longest, 5).clip(shortest, longest)
-    )
+    trials, (_, (shortest, longest), lower, upper, off, *_) = _Trials(model, clock), model.numbers
+    horizons = union(np.geomspace(max(shortest, longest / 100), longest, 5).clip(shortest, longest))
     bounded = np.isfinite(upper - lower)
-    span = np.where(bounded, upper - lower, 0.0)
+    least, span = np.where(bounded, lower, off), np.where(bounded, upper - lower, 0.0)
     for horizon in horizons:
-        ray = {
-            share: attempt(np.where(bounded, lower, off) + share * span, horizon)
-            for share in _SHARES
-        }
-    shares = [share for share in sorted(ray) if ray[share]]
-    costs = [merit(model, trial.trajectory)[1] for trial in map(ray.get, shares) if trial]
-    slopes = np.diff(costs) / np.diff(shares)
-    rugged = len(costs) > 2 and bool((np.diff(slopes) < -0.05 * np.ptp(costs)).any())
-    for size in () if any(trials.values()) else (1.0, *_LADDER, -1.0):
-        if attempt(np.where(bounded, lower + span / 2, off + size), horizons[0]):
-            break
-    if not any(trials.values()):
+        ray = {share: trials.attempt(least + share * span, horizon) for share in _SHARES}
+    for size in (1.0, *_LADDER, -1.0):
+        if not trials.ranked():
+            trials.attempt(least + np.where(bounded, span / 2, size), horizons[0])
+    if not trials.ranked():
         # This tries harder than a sketch, and otherwise says where the model is undefined.
-        level = Trial(off, run(model, Policy.constant(model, off, horizons[0])))
-        return Guess(level, [level], np.where(span > 0, span, 1.0))
+        idle = Trial(off, run(model, Policy.constant(model, off, horizons[0])))
+        return Guess(idle, [idle], np.where(span > 0, span, 1.0))
 
     bases = np.array(model.controls.bases)
     for base in model.controls.declared:
         chosen = (bases == base) & (lower < upper)
-        levels, trajectory = ranked()[0]
-        horizon = trajectory.policy.horizon
-        if (chosen & bounded).any():
-            for share in _SHARES[:3]:
-                attempt(np.where(chosen & bounded, lower + share * span, levels), horizon)
+        start = trials.ranked()[0]
+        for share in _SHARES[:3]:
+            levels = np.where(chosen & bounded, least + share * span, start.levels)
+            trials.attempt(levels, start.trajectory.policy.horizon)
         # A bound far above any sensible value says no more about size than no bound at all.
-        unsized = chosen & (~bounded | (span > 30))
-        if unsized.any():
-            direction = np.where(upper > off, 1.0, -1.0)
-            ladder = [
-                attempt(np.where(unsized, off + direction * size, levels), horizon)
-                for size in _LADDER
-            ]
-            size = _natural_size(model, ladder)
-            defined = [trial for trial in ladder if trial]
-            if any(ranked()[0] is trial for trial in defined[:-2]):  # higher still is worse again
-                size = max(size, np.abs(ranked()[0].levels - off)[unsized].max())
+        if (unsized := chosen & (~bounded | (span > 30))).any():
+            size = _climb(trials, start, unsized)
             span[unsized] = np.where(bounded, np.minimum(span, size), size)[unsized]
-            if (unsized & (lower < off) & (off < upper)).any():
-                for share in (1.0, 0.1, 0.01):
-                    attempt(np.where(unsized, off - share * size, levels), horizon)
-    found = ranked()
-    return Guess(found[0], found, np.where(span > 0, span, 1.0), rugged)
+    found = trials.ranked()
+    return Guess(found[0], found, np.where(span > 0, span, 1.0), _rugged(model, ray))
+
+
+def _rugged(model: Model, ray: dict[float, Trial | None]) -> bool:
+    defined = {share: trial for share in sorted(ray) if (trial := ray[share])}
+    costs = [merit(model, trial.trajectory)[1] for trial in defined.values()]
+    slopes = np.diff(costs) / np.diff(list(defined))
+    return len(costs) > 2 and bool((np.diff(slopes) < -0.05 * np.ptp(costs)).any())
+
+
+def _climb(trials: _Trials, start: Trial, controls: Array) -> float:
+    """Try these controls at powers of ten, and give their natural size."""
+    model, horizon = trials.model, start.trajectory.policy.horizon
+    lower, upper, off = model.numbers.lower, model.numbers.upper, model.numbers.off
+    direction, ladder = np.where(upper > off, 1.0, -1.0), []
+    for size in _LADDER:
+        ladder.append(
+            trials.attempt(np.where(controls, off + direction * size, start.levels), horizon)
+        )
+        if _far_too_dear(model, ladder):
+            break
+    size, best = _natural_size(model, ladder), trials.ranked()[0]
+    if any(best is trial for trial in list(filter(None, ladder))[:-2]):  # higher is worse again
+        size = max(size, np.abs(best.levels - off)[controls].max())
+    for share in (1.0, 0.1, 0.01) if (controls & (lower < off) & (off < upper)).any() else ():
+        trials.attempt(np.where(controls, off - share * size, start.levels), horizon)
+    return size
+
+
+def _far_too_dear(model: Model, ladder: list[Trial | None]) -> bool:
+    """Whether the objective has risen for three rungs, to a thousand times its first value."""
+    costs = [merit(model, trial.trajectory)[1] for trial in ladder if trial]
+    rising = len(costs) > 3 and bool((np.diff(costs[-4:]) > 0).all())
+    return rising and costs[-1] > 1e3 * abs(costs[0]) > 0
 
 
 def _natural_size(model: Model, ladder: list[Trial | None]) -> float:
     """The first rung at which a control changes the run by a fair share of its size."""
-    rungs = [(size, trial.trajectory) for size, trial in zip(_LADDER, ladder, strict=True) if trial]
+    rungs = [
+        (size, trial.trajectory) for size, trial in zip(_LADDER, ladder, strict=False) if trial
+    ]
     if not rungs:
         return 1.0
     base = rungs[0][1]

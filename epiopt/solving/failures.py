@@ -5,13 +5,14 @@ import numpy as np
 
 from epiopt.errors import InputError
 from epiopt.model import Model
-from epiopt.numerics import Pointwise, has_corner
+from epiopt.numerics import Pointwise, depends, has_corner
 from epiopt.program import Clock, program_of
 from epiopt.simulation.guess import Guess, merit
 from epiopt.simulation.trajectory import Trajectory, standard_states
 from epiopt.solving.verification import Verdict, missed
 
 RUNAWAY = 1e6  # times a control's natural size
+BRIEF = 3e-3  # of the horizon
 
 
 def check_peaks(model: Model, trajectory: Trajectory) -> None:
@@ -52,6 +53,22 @@ def unbounded(model: Model, guess: Guess, runs: list[Trajectory]) -> str:
                 f"The problem is unbounded: the objective keeps improving as {name} grows without "
                 f"limit (it reached {side * reached[k]:.3g}). Give {name} a {key}, or a cost that "
                 "outgrows its benefit."
+            )
+    return _impulse(model, best) if merit(model, best)[0] == 0 else ""
+
+
+def _impulse(model: Model, run: Trajectory) -> str:
+    """The message if a linear control that nothing limits spends most of its effort at once."""
+    program, numbers, times = program_of(model), model.numbers, run.times
+    free = program.linear & np.isinf(numbers.upper - numbers.lower) & (numbers.hold == 0)
+    for k in np.flatnonzero(free & ~depends(program.path.values, program.u)):
+        effort = np.abs(run.policy.values[:, k] - numbers.off[k])
+        spent = np.r_[0, np.cumsum((effort[:-1] + effort[1:]) * np.diff(times))]
+        burst = np.interp(times + BRIEF * times[-1], times, spent) - spent
+        if burst.max() > 0.3 * spent[-1] and effort.max() > 0:
+            return (
+                f"The problem is unbounded: {model.controls[k]} does best as an ever higher and "
+                f"briefer burst at t = {times[burst.argmax()]:.4g}. Give it bounds."
             )
     return ""
 

@@ -84,7 +84,7 @@ class Ledger:
 
     def conclusion(self, method: str) -> tuple[str, str, Attempt]:
         """The status, the reason for it, and the policy to keep."""
-        if self.winner:
+        if self.winner and not self.unbounded:
             return "verified", "", self.winner
         if self.closest:
             return "infeasible", failures.infeasible(self.closest.verdict.trajectory), self.closest
