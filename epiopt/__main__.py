@@ -1,6 +1,6 @@
 import sys
 
-from epiopt.cli import main
+from epiopt.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

@@ -2,11 +2,13 @@
 
 import codecs
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from epiopt.errors import InputError
 
 StrPath = str | os.PathLike[str]
+Files = Iterator[tuple[str, str | bytes]]  # names and contents
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = {

@@ -3,17 +3,14 @@
 import hashlib
 import json
 import logging
-from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from epiopt.errors import InputError
-from epiopt.files import StrPath, make_folder
+from epiopt.files import Files, StrPath, make_folder
 
 MANIFEST = "epiopt-files.json"
-
-Files = Iterator[tuple[str, str | bytes]]
 
 
 def save_files(folder: StrPath, kind: str, files: Files) -> Path:

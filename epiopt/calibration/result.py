@@ -9,7 +9,7 @@ from epiopt.calibration.observations import Observed
 from epiopt.calibration.uncertainty import LEVEL
 from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table
-from epiopt.folders import Files
+from epiopt.files import Files
 from epiopt.numerics import Array
 from epiopt.problem import Problem
 

@@ -1,6 +1,5 @@
 """What every command's result can do."""
 
-import html
 import json
 import math
 from collections.abc import Mapping
@@ -9,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from epiopt.display.tables import Block, Table, printable
 from epiopt.errors import InputError
-from epiopt.files import StrPath
-from epiopt.folders import Files, save_files
+from epiopt.files import Files, StrPath
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,6 +73,8 @@ class Result:
 
     def save(self, folder: StrPath) -> Path:
         """Write the tables as CSV, `result.json`, and the figures as PNG and PDF."""
+        from epiopt.folders import save_files
+
         return save_files(folder, type(self).__name__, self._files())
 
     def _files(self) -> Files:
@@ -104,6 +104,8 @@ class Result:
         )
 
     def _repr_html_(self) -> str:
+        import html
+
         blocks = [*self._blocks(), *(f"Warning: {warning}" for warning in self.warnings)]
         paragraph = '<p style="white-space: pre-wrap">{}</p>'
         parts = (

@@ -1,7 +1,6 @@
 """Tables as terminal text, HTML, CSV and data frames. Users' text stays text in each."""
 
 import csv
-import html
 import io
 import math
 import re
@@ -73,6 +72,8 @@ class Table(NamedTuple):
         return "\n".join(aligned)
 
     def html(self) -> str:
+        import html
+
         def row(tag: str, values: Any) -> str:
             return f"<tr>{''.join(f'<{tag}>{html.escape(cell(v))}</{tag}>' for v in values)}</tr>"
 

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
-from decimal import Decimal
 from pathlib import PurePath
 from typing import Any
 
@@ -55,8 +54,8 @@ def _plain(value: Any, labelled: bool) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple | range):
         return [item if type(item) is float else _plain(item, labelled) for item in value]
-    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, int):
-        return float(value)
+    if isinstance(value, numbers.Number) and not isinstance(value, int | complex):
+        return float(value)  # type: ignore[arg-type]
     return str(value) if isinstance(value, PurePath) else value
 
 

@@ -1,6 +1,5 @@
 """Checking what each name means, where it may stand, and which group each index runs over."""
 
-import difflib
 import graphlib
 from collections import Counter
 from collections.abc import Container
@@ -377,6 +376,8 @@ def _refuse_label(index: Index, group: str, labels: tuple[str, ...]) -> None:
         hint = suggest(text, labels) or " An index starts with a small letter."
         raise ExpressionError(f'"{text}" is not a member of "{group}".{hint}', index.span)
     if len(text) > 2 and not group.startswith(text):
+        import difflib
+
         alike = (x for x in labels if x[0].casefold() == text[0] and not x[-1].isdigit())
         worded = {label.casefold(): label for label in alike}
         for close in difflib.get_close_matches(text, worded, 1, 0.8):

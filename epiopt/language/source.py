@@ -14,16 +14,12 @@ MAX_MEGABYTES = 10
 
 _SINGULAR = {"new_infections": "new infections of", "objective": "objective"}
 _KEEP = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*'|#.*'''
-_TYPED = re.compile(
-    rf"""^[ \t]*(?:(?P<key>{NAME}(?:\[[\w ,]*\])?)(?=[ \t]*=)
+# These serve only faulty files, so they are not compiled until one comes.
+_TYPED = rf"""(?mx)^[ \t]*(?:(?P<key>{NAME}(?:\[[\w ,]*\])?)(?=[ \t]*=)
     | (?P<head>\[\w+\.)(?P<table>{NAME}(?:\[[\w ,]*\])?)(?=\][ \t]*$))
-    | (?-x:{_KEEP}) | [“„](?P<quoted>[^”“„\n]*)[”“] | [−–\xa0]""",
-    re.MULTILINE | re.VERBOSE,
-)
-_STARTS = re.compile(
-    r"""\s*(\[[^\W\d][^,]*\]\s*$|("[^"]*"|[^="]+)\s*=(?!=))"""
-)  # a header or a key
-_AS_IN_PAPERS = re.compile(rf"\s*(?:d({NAME})\s*/\s*dt|({NAME})(?:['′]|['′]?\([0t]\)))\s*")
+    | (?-x:{_KEEP}) | [“„](?P<quoted>[^”“„\n]*)[”“] | [−–\xa0]"""
+_STARTS = r"""\s*(\[[^\W\d][^,]*\]\s*$|("[^"]*"|[^="]+)\s*=(?!=))"""  # a header or a key
+_AS_IN_PAPERS = rf"\s*(?:d({NAME})\s*/\s*dt|({NAME})(?:['′]|['′]?\([0t]\)))\s*"
 
 
 def _repair(match: re.Match[str]) -> str:
@@ -46,7 +42,7 @@ class Source:
                 return tomllib.loads(self.text)
             except tomllib.TOMLDecodeError:
                 # TOML refuses a bare β or S[age] as a key, a pasted minus sign and curly quotes.
-                return tomllib.loads(_TYPED.sub(_repair, self.text))
+                return tomllib.loads(re.sub(_TYPED, _repair, self.text))
         except RecursionError:
             raise InputError(f"{self.name}: lists or tables are nested too deeply.") from None
         except ValueError as error:
@@ -59,14 +55,14 @@ class Source:
         row, col = numbers or (len(lines), len(lines[-1]) + 1)
         row = min(row, len(lines))
         twice = cause.startswith("Cannot overwrite")
-        while twice and row > 1 and not _STARTS.match(lines[row - 1]):
+        while twice and row > 1 and not re.match(_STARTS, lines[row - 1]):
             row -= 1  # the parser notices at the end of the value, which may be lines later
         key, equals, value = lines[row - 1].partition("=")
         if twice:
             cause, col = f"{key.strip()} is declared twice.", len(key) - len(key.lstrip()) + 1
         elif cause.startswith("Cannot declare"):
             cause, col = f"{key.strip()} is declared twice. Put its lines under one heading.", 1
-        elif equals and (named := _AS_IN_PAPERS.fullmatch(key)):
+        elif equals and (named := re.fullmatch(_AS_IN_PAPERS, key)):
             cause = f'the key is the compartment alone: write "{named[1] or named[2]} = ...".'
         elif equals and re.fullmatch(r"\s*-?(\.\d+|\d+\.)\s*", value):
             cause = f"a decimal point needs a digit on each side: write {float(value)}."

@@ -8,8 +8,7 @@ from typing import Any
 from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table, printable
 from epiopt.errors import InputError
-from epiopt.files import StrPath
-from epiopt.folders import Files
+from epiopt.files import Files, StrPath
 from epiopt.language.syntax import deep_trees
 from epiopt.model import member_name
 from epiopt.pontryagin.conditions import Conditions

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table
-from epiopt.files import StrPath
-from epiopt.folders import Files
+from epiopt.files import Files, StrPath
 from epiopt.problem import Problem, load
 from epiopt.reporting import contents
 from epiopt.reporting.findings import Choices, Findings, gather

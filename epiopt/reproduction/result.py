@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from epiopt.display.result import Result
 from epiopt.display.tables import Block, Table, cell
 from epiopt.errors import EpioptError, InputError
-from epiopt.folders import Files
+from epiopt.files import Files
 from epiopt.reproduction.claims import Claim, as_printed, judge
 from epiopt.reproduction.papers import papers
 from epiopt.reproduction.runs import Runs
