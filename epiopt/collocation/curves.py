@@ -98,6 +98,12 @@ class Curves:
             (low & (wish <= lower + 1e-9 * span)) | (high & (wish >= upper - 1e-9 * span))
         )
         wish = np.where((forms == Form.NODAL) & (bend > 0), wish, wish.clip(lower, upper))
+        # The barrier draws each value a little towards the middle, the more so on short intervals.
+        unbound = ~np.repeat(self.active.any(axis=1), STAGES)[:, None]
+        drawn = (
+            (forms == Form.NODAL) & (bend > 0) & unbound & (np.abs(wish - controls) < 0.02 * span)
+        )
+        controls = np.where(drawn, wish, controls)
         controls = np.where(controls - lower < 1e-9 * span, lower, controls)
         controls = np.where(upper - controls < 1e-9 * span, upper, controls)
         return np.where(resting, wish.clip(lower - 3 * span, upper + 3 * span), controls)
@@ -218,11 +224,10 @@ class Curves:
         pieces = self.costate_pieces
         costates = scheme.evaluate(pieces, interval, basis)
         # A constraint's multipliers make the costates jump, and a cubic would overshoot.
-        nodal = np.concatenate([np.roll(pieces[:, -1:], 1, axis=0), pieces[:, 1:]], axis=1)[
-            interval
-        ]
-        rough = (self.active.any(axis=1)[interval] & (interval > 0))[:, None]
-        costates = np.where(rough, costates.clip(nodal.min(axis=1), nodal.max(axis=1)), costates)
+        nodal = np.concatenate([np.roll(pieces[:, -1:], 1, axis=0), pieces[:, 1:]], axis=1)
+        clipped = costates.clip(nodal.min(axis=1)[interval], nodal.max(axis=1)[interval])
+        rough = self.active.any(axis=1)[interval] & (interval > 0)
+        costates[rough] = clipped[rough]
         masses = np.where(self.binding, point.masses, 0)
         acts = masses.any(axis=1)
         return Candidate(

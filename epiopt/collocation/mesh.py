@@ -105,7 +105,7 @@ class Mesh:
         distance = np.abs(self.edges[nearest] - times)
         shorter = np.minimum(np.r_[np.inf, self.lengths], np.r_[self.lengths, np.inf])
         yields = (self.kinds[nearest] == Edge.PLAIN) & (distance < 0.3 * shorter[nearest])
-        new = times[yields | (distance > (near if kind else 1e-3 * shorter[nearest]))]
+        new = times[yields | (distance > (near if kind else 0.03 * shorter[nearest]))]
         mesh = self.on(union(np.delete(self.edges, nearest[yields]), new))
         at = np.searchsorted(mesh.edges, new)
         mesh.kinds[at] = np.maximum(mesh.kinds[at], kind)

@@ -40,18 +40,14 @@ def first_mesh(task: Task, run: Trajectory, density: int = 1) -> Mesh:
     tied = depends(program.path.values[np.flatnonzero(program.path.equal).tolist()], program.u)
     switching = program.linear & ~tied & (model.numbers.hold == 0)
     free = model.numbers.lower < model.numbers.upper
-    count = (
-        SWITCHING_INTERVALS
-        if (switching & free).any()
-        else INTERVALS * (2 if len(program.path) else 1)
-    )
+    count = INTERVALS * (2 if len(program.path) else 1)
+    if (switching & free).any():
+        count = SWITCHING_INTERVALS
     times = spread(run.times, standard_states(model, run)[0], density * count)
     times = distinct(np.r_[times, telling_times(model)], times[-1])
     mesh = Mesh.through(model, times, switching)
-    return replace(
-        mesh,
-        forms=np.where(tied & program.linear & (mesh.forms == Form.NODAL), Form.SMOOTH, mesh.forms),
-    )
+    rough = tied & program.linear & (mesh.forms == Form.NODAL)
+    return replace(mesh, forms=np.where(rough, Form.SMOOTH, mesh.forms))
 
 
 def opening(task: Task, trial: Trial, density: int = 1) -> Iterate:
@@ -84,9 +80,8 @@ def improving(task: Task, point: Iterate) -> Iterator[Solved]:
         start = _resolve(task, stepped.point.on(arcs.with_arcs(stepped.curves)))
         # Sharp switches gain little; a program that gains much has found a flaw in its mesh.
         gain = stepped.point.objective - start.objective
-        failed = start.failure or gain > 0.03 * max(
-            abs(start.objective), 1e-2 * task.scales.objective
-        )
+        size = max(abs(start.objective), 1e-2 * task.scales.objective)
+        failed = start.failure or gain > 0.03 * size
         if not failed:
             yield from islice(_tightening(replace(task, pinned=task.pinned & False), start), 3)
         if attempt or failed:
@@ -167,21 +162,21 @@ def from_neighbour(task: Task, neighbour: Solved) -> Solved | None:
 
 def _converge(task: Task, point: Iterate, leeway: float = 1) -> Solved:
     """Refine until the estimated errors are at most `leeway` allowances, or no longer fall."""
-    best, stale = Solved(Curves(task, point), None), 0
+    best, stale = Solved(curves := Curves(task, point), None), 0
     for rounds_left in reversed(range(MAX_ROUNDS)):
         if point.failure:
             break
-        curves = Curves(task, point)
+        curves = curves if curves.point is point else Curves(task, point)
         errors = estimate(curves)
         stale += 1
         if best.errors is None or errors.worst < max(best.errors.worst, leeway):
-            settled = (
-                best.errors
-                and best.errors.worst <= leeway
-                and abs(point.objective - best.point.objective)
-                < 0.01 * task.tol * abs(point.objective)
+            # Once the mesh is fine enough, only a switch that moves to some purpose is progress.
+            moved = abs(point.objective - best.point.objective) > 0.01 * task.tol * abs(
+                point.objective
             )
-            best, stale = Solved(curves, errors), stale if settled else 0
+            if best.errors is None or best.errors.worst > leeway or moved:
+                stale = 0
+            best = Solved(curves, errors)
         mesh = refined(curves, errors) if errors.worst > leeway else point.mesh
         if errors.worst <= leeway and not _cornered(point):
             break

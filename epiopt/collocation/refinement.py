@@ -165,7 +165,7 @@ def parts_needed(errors: Errors) -> Array:
     if errors.objective.sum() <= 1:
         shared = shared.clip(0, 1)
     return np.maximum(
-        shared, np.where(errors.local > 0.7, 1.6 * errors.local, errors.local) ** (1 / 3)
+        shared, np.where(errors.local > 0.7, 2 * errors.local, errors.local) ** (1 / 3)
     )
 
 

@@ -122,7 +122,7 @@ def best_constant_policy(model: Model, clock: Clock) -> Guess:
     for base in model.controls.declared:
         chosen = (bases == base) & (lower < upper)
         start = trials.ranked()[0]
-        for share in _SHARES[:3]:
+        for share in (0, 1):
             levels = np.where(chosen & bounded, least + share * span, start.levels)
             trials.attempt(levels, start.trajectory.policy.horizon)
         # A bound far above any sensible value says no more about size than no bound at all.

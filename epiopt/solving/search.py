@@ -119,66 +119,55 @@ def _afresh(model: Model, settings: Settings, clock: Clock, start: Policy | None
             ledger.closest = attempt
         return ledger
     free_choice = settings.method is None and settings.backend == "casadi"
-    # Many singular arcs at once are the sweep's weak point.
-    large = program_of(model).x.numel() > tactics.SMALL and not program_of(model).linear.any()
+    large = program_of(model).x.numel() > tactics.SMALL
     sweep_first = settings.method == "sweep" or (free_choice and large)
     if sweep_first:
         _sweep(ledger, settings, start)
-    if settings.method != "sweep" and not ledger.over:
-        task = _task(ledger, settings)
-        tactics.first_try(ledger, task)
-        if free_choice and not sweep_first and not ledger.over:
+    if settings.method == "sweep" or ledger.over:
+        return ledger
+
+    def by_sweep(ledger: Ledger, _: Task) -> None:
+        if free_choice and not sweep_first:
             _sweep(ledger, settings, start)
-        for tactic in (tactics.reformulated, tactics.last_tries):
-            if not ledger.over:
-                tactic(ledger, task)
-        if ledger.winner and ledger.winner.method == "collocation":
-            tactics.other_valleys(ledger, task)
-            # IPOPT strides from valley to valley; the sweep stays in the one where it starts.
-            if free_choice and guess.rugged and guess.rivals(model) and not clock.expired:
-                _sweep(ledger, settings, None)
+
+    task = _task(ledger, settings)
+    for tactic in (tactics.first_try, tactics.reformulated, by_sweep, tactics.last_tries):
+        if not ledger.over:
+            tactic(ledger, task)
+    if ledger.winner and ledger.winner.method == "collocation":
+        tactics.other_valleys(ledger, task)
+        # IPOPT strides from valley to valley; the sweep stays in the one where it starts.
+        if guess.rugged and guess.rivals(model) and not clock.expired:
+            by_sweep(ledger, task)
     return ledger
 
 
 def _continued(model: Model, settings: Settings, clock: Clock, neighbour: Found) -> Ledger | None:
     """One try at the optimum that lies next to a neighbour's."""
-    policy, other, solved = (
-        neighbour.verdict.candidate.policy,
-        neighbour.model,
-        neighbour.best.solved,
-    )
+    other, (verdict, method, solved) = neighbour.model, neighbour.best
     alike = program_of(model) is program_of(other) and model.left_out == other.left_out
-    if (
-        neighbour.status != "verified"
-        or not alike
-        or (model.numbers.horizon != other.numbers.horizon).any()
-    ):
+    alike &= np.array_equal(model.numbers.horizon, other.numbers.horizon)
+    if neighbour.status != "verified" or not alike:
         return None
-    trial = Trial(policy.values[0], neighbour.verdict.trajectory)
+    trial = Trial(verdict.candidate.policy.values[0], verdict.trajectory)
     ledger = Ledger(model, settings.tol, clock, Guess(trial, [trial], neighbour.span), [])
-    if neighbour.best.method == "sweep":
-        _sweep(ledger, settings, policy)
+    if method == "sweep":
+        _sweep(ledger, settings, verdict.candidate.policy)
     elif solved:
-        before = solved.curves.task
-        nearby = np.allclose(model.values, other.values, rtol=0.3, atol=0)
-        # Sizes that still fit are kept, so that the program built on them can be too.
-        fits = (
-            nearby
-            and not before.knees.any()
-            and np.allclose(model.values, before.scales.parameters, rtol=0.7, atol=0)
-        )
-        task = (
-            replace(before, model=model, clock=clock, tol=settings.tol)
-            if fits
-            else _task(ledger, settings)
-        )
-        task = replace(task, pinned=before.pinned, nearby=nearby)
-        solved = from_neighbour(
-            in_logarithms(task, before.knees) if before.knees.any() else task, solved
-        )
+        solved = from_neighbour(_next_task(ledger, settings, solved.curves.task), solved)
         if solved and solved.errors:
             ledger.judge(solved.curves.candidate(), "collocation", solved)
     return ledger
+
+
+def _next_task(ledger: Ledger, settings: Settings, before: Task) -> Task:
+    """Sizes that still fit are kept, so that the program built on them can be too."""
+    model = ledger.model
+    nearby = np.allclose(model.values, before.model.values, rtol=0.3, atol=0)
+    if nearby and np.allclose(model.values, before.scales.parameters, rtol=0.7, atol=0):
+        return replace(before, model=model, clock=ledger.clock, tol=settings.tol, nearby=True)
+    task = replace(_task(ledger, settings), pinned=before.pinned, nearby=nearby)
+    return in_logarithms(task, before.knees) if before.knees.any() else task
 
 
 def _task(ledger: Ledger, settings: Settings) -> Task:

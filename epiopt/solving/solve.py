@@ -77,7 +77,7 @@ def solution_of(
     policy = trajectory.policy
     warnings = [*still_growing(model, trajectory), *emptied_sources(model, trajectory)]
     try:
-        off = run(model, Policy.constant(model, model.numbers.off, policy.horizon))
+        off = run(model, Policy.constant(model, model.numbers.off, policy.horizon), rows=32)
     except Undefined as error:
         off = None
         warnings.append(f"There is no run without control to compare with: {error}")

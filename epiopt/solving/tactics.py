@@ -34,6 +34,8 @@ def reformulated(ledger: Ledger, task: Task) -> None:
     """In logarithms, and then with corners rounded."""
     guess = ledger.guess
     plain = pins.protected(task, guess.best)
+    if plain.pinned.any() and any(a.verdict.candidate.converged for a in ledger.attempts):
+        return  # the pins are at fault, and no change of variables mends that
     if (knees := knees_of(task, guess)).any():
         logarithmic = in_logarithms(plain, knees)
         _pursue(ledger, logarithmic, method.opening(logarithmic, guess.best))

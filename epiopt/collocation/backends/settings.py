@@ -14,9 +14,10 @@ def row_upper(task: Task, row_lower: Array) -> Array:
 
 
 def ipopt_options(task: Task, start: Iterate) -> dict[str, Any]:
-    tol = min(1e-8, max(1e-2 * task.tol, 1e-11))
-    if len(task.program.path):
-        tol = max(1e-2 * tol, 1e-11)  # the barrier keeps each node off its limit by a little
+    program = task.program
+    # A barrier keeps each node off a limit, and a linear control off its bound, by a little.
+    share = 1e-4 if len(program.path) else 1e-2 if len(program.end) or program.linear.any() else 0.1
+    tol = max(share * min(task.tol, 1e-6), 1e-11)
     options = {
         "print_level": 0,
         "sb": "yes",
@@ -38,15 +39,9 @@ def ipopt_options(task: Task, start: Iterate) -> dict[str, Any]:
         "bound_frac": 1e-3,
     }
     if not start.failure:
-        options["warm_start_init_point"] = "yes"
-        for push in (
-            "bound_push",
-            "bound_frac",
-            "slack_bound_push",
-            "slack_bound_frac",
-            "mult_bound_push",
-        ):
-            options[f"warm_start_{push}"] = 1e-8 if push == "bound_push" else 1e-5
+        pushes = ("bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+        options |= {f"warm_start_{push}": 1e-5 for push in pushes}
+        options |= {"warm_start_init_point": "yes", "warm_start_bound_push": 1e-8}
     if task.nearby and not start.failure:  # the barrier has nothing left to find out
         options |= {
             "mu_strategy": "monotone",
