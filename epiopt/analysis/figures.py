@@ -11,13 +11,19 @@ from matplotlib.lines import Line2D
 
 from epiopt.analysis.summary import MAX_INDICES, ranked_indices
 from epiopt.display.curves import Curves
-from epiopt.display.style import GREY, colour, literal, panels, short_numbers, time_label
+from epiopt.display.style import (
+    GREY,
+    colour,
+    legend_below,
+    literal,
+    panels,
+    short_numbers,
+    time_label,
+)
 from epiopt.problem import Problem
 
 if TYPE_CHECKING:
     from epiopt.analysis.result import Analysis
-
-_LEGEND: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "fontsize": 9}
 
 
 def reproduction_figure(problem: Problem, runs: Sequence[Curves]) -> Figure:
@@ -34,7 +40,7 @@ def reproduction_figure(problem: Problem, runs: Sequence[Curves]) -> Figure:
     panel.margins(x=0)
     panel.set(xlabel=time_label(problem.time_unit), ylabel="effective reproduction number")
     if len(runs) > 1 and any(run.label for run in runs):
-        figure.legend(ncols=3, **_LEGEND)
+        legend_below(figure, ncols=3)
     return figure
 
 
@@ -79,7 +85,7 @@ def bifurcation_figure(analysis: "Analysis") -> Figure:
         axes[0].set_title("no endemic states", fontsize=10)
     elif analysis.direction and analysis.thresholds:
         axes[0].set_title(f"{analysis.direction} bifurcation", fontsize=10)
-    figure.legend(handles=_diagram_key(analysis, bool(free)), ncols=5, **_LEGEND)
+    legend_below(figure, handles=_diagram_key(analysis, bool(free)), ncols=5)
     return figure
 
 
@@ -137,9 +143,7 @@ def contour_figure(analysis: "Analysis") -> Figure:
     if low < 1 < high:
         line = panel.contour(across.values, up.values, grid, [1], colors=colour(1), linewidths=2.4)
         bar.add_lines(line)
-        figure.legend(
-            handles=[Line2D([], [], color=colour(1), lw=2.4, label="$R_0 = 1$")], **_LEGEND
-        )
+        legend_below(figure, handles=[Line2D([], [], color=colour(1), lw=2.4, label="$R_0 = 1$")])
     else:
         panel.set_title(
             f"$R_0$ is {'at least' if low >= 1 else 'at most'} 1 throughout", fontsize=10

@@ -8,7 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from epiopt.display.style import GREY, colour, literal, panels, short_numbers, time_label
+from epiopt.display.style import (
+    GREY,
+    colour,
+    literal,
+    panels,
+    short_numbers,
+    time_label,
+)
 from epiopt.model import Model, Names
 from epiopt.numerics import Array
 

@@ -4,6 +4,7 @@ import io
 import math
 import textwrap
 import warnings
+from typing import Any
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
@@ -91,6 +92,11 @@ def text_page(text: str, width: int = 110, most: int = 120) -> Figure:
         0.02, 0.5, "\n".join(lines), va="center", family="monospace", size=9, parse_math=False
     )
     return figure
+
+
+def legend_below(figure: Figure, *entries: Any, fontsize: int = 9, **options: Any) -> None:
+    """One legend under all the panels. The arguments are those of `Figure.legend`."""
+    figure.legend(*entries, loc="outside lower center", frameon=False, fontsize=fontsize, **options)
 
 
 def render(figure: Figure, kind: str = "png", dpi: int = 150) -> bytes:

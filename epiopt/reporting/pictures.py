@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epiopt.display.style import render
+from epiopt.display.style import legend_below, render
 
 PHONE_INCHES = 4.3
 MAX_VECTOR_BYTES = 600_000
@@ -61,9 +61,7 @@ def _narrow(figure: Figure) -> None:
         labels = [text.get_text() for text in legend.get_texts()]
         legend.remove()
         handles = filter(None, legend.legend_handles)
-        figure.legend(
-            list(handles), labels, loc="outside lower center", ncols=2, frameon=False, fontsize=8
-        )
+        legend_below(figure, list(handles), labels, ncols=2, fontsize=8)
         height += 0.2 * math.ceil(len(labels) / 2)
     figure.set_size_inches(PHONE_INCHES * (1 if columns == 1 else 1.15), height)
     figure.set_layout_engine("constrained")

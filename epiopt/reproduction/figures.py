@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from epiopt.display.curves import Curves, curves_figure
-from epiopt.display.style import colour, literal, panels, short_numbers
+from epiopt.display.style import colour, legend_below, literal, panels, short_numbers
 from epiopt.errors import EpioptError
 from epiopt.reproduction.runs import Runs
 from epiopt.reproduction.scope import Scope
@@ -58,7 +58,5 @@ def _lines(scope: Scope, layout: Sequence[Mapping[str, Any]]) -> Figure:
         short_numbers(panel)
     handles, labels = axes[0].get_legend_handles_labels()
     if len(handles) > 1:
-        figure.legend(
-            handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9
-        )
+        legend_below(figure, handles, labels, ncols=3)
     return figure

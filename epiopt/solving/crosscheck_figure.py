@@ -7,7 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from epiopt.display.style import GREY, colour, literal, panels, short_numbers, time_label
+from epiopt.display.style import (
+    GREY,
+    colour,
+    legend_below,
+    literal,
+    panels,
+    short_numbers,
+    time_label,
+)
 from epiopt.solving.agreement import Entry
 from epiopt.solving.law import Law
 
@@ -55,7 +63,7 @@ def crosscheck_figure(result: "Crosscheck", entries: dict[str, Entry], law: Law 
     _gaps(axes[-4:-1], ran)
     _objectives(axes[-1], ran, result.limits.objective)
     handles = [Line2D([], [], label=name, **_LINES[name]) for name in ran]
-    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
+    legend_below(figure, handles=handles, ncols=5)
     return figure
 
 

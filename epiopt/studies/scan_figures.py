@@ -10,7 +10,7 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize, to_hex
 from matplotlib.figure import Figure
 
 from epiopt.display.curves import MAX_PANELS, Curves, curves_figure
-from epiopt.display.style import colour, literal, panels, short_numbers, time_label
+from epiopt.display.style import colour, legend_below, literal, panels, short_numbers, time_label
 from epiopt.numerics import Array
 from epiopt.studies.sensitivity_figures import index_bars
 
@@ -144,7 +144,7 @@ def _trade_off(scan: "Scan") -> Figure:
     rings.set(linewidth=0.5, label="Pareto-efficient: no other point has less of both")
     panel.set(xlabel="cost, at the problem's own weights", ylabel="burden")
     panel.ticklabel_format(axis="x", useOffset=False)
-    figure.legend(loc="outside lower center", frameon=False, fontsize=9)
+    legend_below(figure)
     short_numbers(panel)
     return figure
 
@@ -163,5 +163,5 @@ def _bands(scan: "Scan", times: Array, levels: Array) -> Figure:
         panel.set(xlabel=time_label(problem.time_unit), ylabel="control")
         panel.margins(x=0)
     handles = axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    legend_below(figure, *handles, ncols=3)
     return figure

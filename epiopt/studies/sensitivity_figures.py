@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epiopt.display.style import GREY, colour, literal, panels
+from epiopt.display.style import GREY, colour, legend_below, literal, panels
 
 MAX_BARS = 24
 
@@ -64,5 +64,5 @@ def index_bars(
             panel.set_xlim(-1.05, 1.05)
     if not ranked:
         handles = axes[0].get_legend_handles_labels()
-        figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+        legend_below(figure, *handles, ncols=2)
     return figure

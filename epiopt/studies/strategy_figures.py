@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epiopt.display.curves import Curves, curves_figure
-from epiopt.display.style import GREY, colour, literal, panels, short_numbers
+from epiopt.display.style import GREY, colour, legend_below, literal, panels, short_numbers
 from epiopt.display.tables import number
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def plane(ranking: "CostEffectiveness", title: str, effect: str) -> Figure:
     short_numbers(panel)
     dominated = sorted((o for o in ranking.strategies if o.dominated), key=lambda o: o.cost)
     _number(panel, key, [*frontier, *dominated])
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    legend_below(figure, ncols=4)
     return figure
 
 
